@@ -1,0 +1,53 @@
+import js from '@eslint/js';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+// A request flows one way: transport, query, topology, pool, engine. Each library lists what it may import.
+const allowedImports = {
+  query: ['topology', 'engines', 'config', 'telemetry'],
+  topology: ['pool', 'engines', 'config', 'telemetry'],
+  fleet: ['config', 'telemetry'],
+  engines: ['config'],
+  telemetry: [],
+  config: [],
+  pool: [],
+  client: [],
+};
+const transports = ['@nestjs/*', '@grpc/*', 'fastify', 'node:http', 'node:https', 'node:http2'];
+const drivers = {
+  regex: '^(pg|mysql2)(/|$)|^#engines/(postgres|mysql|jdbc|informix)/',
+  message: 'Only libs/engines knows a driver or a SQL dialect.',
+};
+const acrossFolders = { regex: '\\.\\./(.*/)?src/', message: 'Import another library as #name/file.js.' };
+
+function restrictImports(files, patterns) {
+  return { files, rules: { 'no-restricted-imports': ['error', { patterns: [acrossFolders, ...patterns] }] } };
+}
+
+const direction = Object.entries(allowedImports).map(([library, allowed]) =>
+  restrictImports(
+    [`libs/${library}/src/**/*.ts`],
+    [
+      {
+        regex: `^#(?!(${allowed.join('|')})/)`,
+        message: `libs/${library} may import: ${allowed.join(', ') || 'no other library'}.`,
+      },
+      { group: transports, message: 'Only apps/sidecar knows Nest, HTTP or gRPC.' },
+      ...(library === 'engines' ? [] : [drivers]),
+    ],
+  ),
+);
+
+export default tseslint.config(
+  { ignores: ['dist', 'coverage'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error' } },
+  {
+    files: ['{apps,libs}/*/src/**/*.ts'],
+    extends: [tseslint.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    rules: { '@typescript-eslint/explicit-module-boundary-types': 'error' },
+  },
+  ...direction,
+  restrictImports(['apps/*/src/**/*.ts'], [drivers]),
+);

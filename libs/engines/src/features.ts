@@ -1,0 +1,183 @@
+// The optional parts of the engine contract. Each works on a connection that libs/query has borrowed.
+import type { Column, Connection, Result, Statement } from './contract.js';
+import type { Json } from './values/json.js';
+import type { RowWriter } from './values/row-writer.js';
+
+/** Replication positions, for lag and read-your-writes. Callers treat them as opaque text. */
+export interface Positions<C extends Connection> {
+  /** A position at or past everything that this connection has committed. */
+  current(connection: C): Promise<string>;
+  isValid(position: string): boolean;
+  /** Whether a server at `position` has everything up to `wanted`. */
+  reached(position: string, wanted: string): boolean;
+}
+
+export interface LedgerEntry {
+  requestHash: string;
+  answer: Buffer;
+}
+
+/** The table behind `Idempotency-Key`. `id` and `requestHash` are 64 hex digits. */
+export interface Ledger<C extends Connection> {
+  /** What an administrator runs where Outrigger may not. `table` is `name` or `schema.name`, unquoted. */
+  ddl(table: string): string;
+  /** Creates the table if it is missing. Returns its quoted, qualified name, which the other calls take. */
+  ensure(connection: C, table: string): Promise<string>;
+  /**
+   * In an open transaction: inserts the row, first waiting for any transaction that holds the same id.
+   * If an unexpired row is there, returns it, and touches it so that the commit which follows waits for
+   * synchronous replication as the original one should have.
+   */
+  claim(
+    connection: C,
+    table: string,
+    row: { id: string; requestHash: string; ttlMs: number },
+  ): Promise<LedgerEntry | undefined>;
+  store(connection: C, table: string, id: string, answer: Buffer): Promise<void>;
+  /** Deletes up to `limit` expired rows, and returns how many. */
+  purge(connection: C, table: string, limit: number): Promise<number>;
+}
+
+export interface CursorOptions {
+  scroll: boolean;
+  /** Outlives commits, and later rollbacks once one commit has passed. */
+  hold: boolean;
+  /** For an updatable cursor: its one table, as written in the statement. */
+  updatableTable?: string;
+}
+
+export interface Cursors<C extends Connection> {
+  /** Called in an open transaction. Refuses a kind that the engine lacks with `unsupported`. */
+  open(connection: C, statement: Statement, options: CursorOptions): Promise<Cursor>;
+}
+
+/** Rows kept on the server. libs/query keeps the position and knows JDBC's rules for moves. */
+export interface Cursor {
+  readonly columns: readonly Column[];
+  /**
+   * Writes up to `count` rows, from row `first` (from 1) onward or backward, and returns how many. On a
+   * forward-only cursor `first` is always the row after the last one read. `first` can be past the end
+   * only when going forward.
+   */
+  read(first: number, count: number, direction: 'forward' | 'backward', rows: RowWriter): Promise<number>;
+  /** The number of rows. Scrollable cursors only. */
+  size(): Promise<number>;
+  /** These two act on the last row read; `values` is by the name of a column. Each returns the rows changed. */
+  update(values: Record<string, Json>): Promise<number>;
+  delete(): Promise<number>;
+  insert(values: Record<string, Json>): Promise<Pick<Result, 'rowCount' | 'generatedKeys'>>;
+  close(): Promise<void>;
+}
+
+/** Exact names, not patterns. With no `schema`: every schema but the system's own. */
+export interface MetadataFilter {
+  schema?: string;
+  table?: string;
+  name?: string;
+}
+
+export interface TableInfo {
+  schema: string;
+  name: string;
+  /** `table`, `view`, or the engine's word for another kind, in lower case. */
+  type: string;
+}
+
+export interface ColumnInfo {
+  schema: string;
+  table: string;
+  name: string;
+  position: number;
+  type: string;
+  nullable: boolean;
+  default: string | null;
+  /** The server makes its value: an identity, serial or computed column. */
+  generated: boolean;
+}
+
+export interface KeyInfo {
+  schema: string;
+  table: string;
+  name: string;
+  type: 'primary' | 'unique' | 'foreign';
+  columns: string[];
+  references?: { schema: string; table: string; columns: string[] };
+}
+
+export interface IndexInfo {
+  schema: string;
+  table: string;
+  name: string;
+  unique: boolean;
+  columns: string[];
+}
+
+export interface RoutineInfo {
+  schema: string;
+  name: string;
+  type: 'function' | 'procedure';
+  params: RoutineParam[];
+  /** The type that a function returns. */
+  returns: string | null;
+}
+
+export interface RoutineParam {
+  name: string | null;
+  mode: 'in' | 'out' | 'inout';
+  type: string;
+  hasDefault: boolean;
+}
+
+export interface Metadata<C extends Connection> {
+  tables(connection: C, filter: MetadataFilter): Promise<TableInfo[]>;
+  columns(connection: C, filter: MetadataFilter): Promise<ColumnInfo[]>;
+  keys(connection: C, filter: MetadataFilter): Promise<KeyInfo[]>;
+  indexes(connection: C, filter: MetadataFilter): Promise<IndexInfo[]>;
+  routines(connection: C, filter: MetadataFilter): Promise<RoutineInfo[]>;
+}
+
+export interface RoutineCall {
+  /** Unquoted. */
+  schema?: string;
+  name: string;
+  /** By position or by name. */
+  params: readonly Json[] | Record<string, Json>;
+  /** Picks among overloads; shaped like `params`. */
+  types?: readonly (string | null)[] | Record<string, string>;
+}
+
+export interface RoutineResult extends Result {
+  /** OUT and INOUT values, and a function's value under `return`: one row in the `array` format. */
+  out: { columns: readonly Column[]; rows: Buffer };
+}
+
+export interface Routines<C extends Connection> {
+  /** Outside a transaction the call has committed when this resolves. */
+  call(connection: C, call: RoutineCall, rows: RowWriter): Promise<RoutineResult>;
+}
+
+export interface ByteRange {
+  offset: number;
+  length: number;
+}
+
+/** Every call is made in an open transaction. An unknown id has code `not_found`. */
+export interface LargeObjects<C extends Connection> {
+  create(connection: C): Promise<string>;
+  size(connection: C, id: string): Promise<number>;
+  /** At most a megabyte or so at a time. */
+  read(connection: C, id: string, range: ByteRange): Promise<Buffer>;
+  /** Like `truncate` and `delete`, this waits for other transactions' locks on the bytes it changes. */
+  write(connection: C, id: string, offset: number, bytes: Buffer): Promise<void>;
+  truncate(connection: C, id: string, size: number): Promise<void>;
+  delete(connection: C, id: string): Promise<void>;
+  /** Held until `unlock` or the end of the transaction. Code `lock_timeout` leaves the transaction usable. */
+  lock(
+    connection: C,
+    id: string,
+    range: ByteRange,
+    mode: 'shared' | 'exclusive',
+    timeoutMs: number,
+  ): Promise<void>;
+  unlock(connection: C, id: string, range: ByteRange): Promise<void>;
+}

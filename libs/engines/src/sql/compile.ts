@@ -1,0 +1,141 @@
+import { invalidRequest } from '../errors.js';
+import { callsFunction, classify, hasBody, wordsOf, type Verb } from './classify.js';
+import type { Dialect } from './dialect.js';
+import { translateEscapes, type Piece } from './escapes.js';
+import { isSymbol, tokenize, type Token } from './tokens.js';
+
+/** How the caller gave parameters: not at all, as an array, or as an object. */
+export type ParamStyle = 'none' | 'positional' | 'named';
+
+export interface CompiledSql {
+  /** What the engine runs. */
+  text: string;
+  verb: Verb;
+  callsFunction: boolean;
+  /** For each of the engine's parameters: the index or name of the caller's. */
+  slots: readonly (number | string)[];
+  /** The caller's parameters, each once: indexes or names. */
+  keys: readonly (number | string)[];
+}
+
+/** Checks that `sql` is one statement, and rewrites its placeholders and escapes for the engine. */
+export function compileSql(sql: string, style: ParamStyle, dialect: Dialect): CompiledSql {
+  if (sql.includes('\0')) {
+    throw invalidRequest('The SQL holds a NUL character.', { position: positionAt(sql, sql.indexOf('\0')) });
+  }
+  const tokens = statementTokens(sql, dialect);
+  const words = wordsOf(tokens);
+  const refusal = dialect.refuse?.(words);
+  if (refusal !== undefined) throw invalidRequest(refusal);
+
+  const verb = classify(tokens, words);
+  // Without parameters, the $1 in a PREPARE or a function's body is the statement's own.
+  const ownsNumbers = style === 'none' && verb !== 'select' && verb !== 'dml';
+  const { pieces, slots } = rewrite(sql, tokens, style, dialect);
+  return {
+    text: pieces.map((piece) => piece.before + piece.text).join(''),
+    verb,
+    callsFunction: callsFunction(tokens),
+    slots: ownsNumbers ? [] : slots,
+    keys: ownsNumbers ? [] : [...new Set(slots)],
+  };
+}
+
+/** Maps a position in the compiled text to the caller's. Both count characters from 1. */
+export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect, position: number): number {
+  let remaining = position - 1;
+  for (const piece of rewrite(sql, statementTokens(sql, dialect), style, dialect).pieces) {
+    remaining -= countCharacters(piece.before);
+    const length = countCharacters(piece.text);
+    if (remaining < length) {
+      const unchanged = piece.text === sql.slice(piece.start, piece.end);
+      return positionAt(sql, piece.start) + (unchanged ? remaining : 0);
+    }
+    remaining -= length;
+  }
+  return positionAt(sql, sql.trimEnd().length);
+}
+
+/** The tokens of the one statement in `sql`, without its closing semicolons. */
+export function statementTokens(sql: string, dialect: Dialect): Token[] {
+  const tokens = tokenize(sql, dialect.syntax);
+  while (isSymbol(tokens.at(-1), ';')) tokens.pop();
+  if (tokens.length === 0) throw invalidRequest('The SQL holds no statement.');
+  const semicolon = tokens.findIndex((token) => isSymbol(token, ';'));
+  if (semicolon === 0 || (semicolon > 0 && !hasBody(wordsOf(tokens)))) {
+    throw invalidRequest(
+      'The SQL holds several statements. Send one statement per request, or use a batch.',
+      {
+        position: positionAt(sql, tokens[semicolon]!.start),
+      },
+    );
+  }
+  return tokens;
+}
+
+const MAX_PARAMS = 65_535;
+
+function rewrite(
+  sql: string,
+  tokens: readonly Token[],
+  style: ParamStyle,
+  dialect: Dialect,
+): { pieces: Piece[]; slots: (number | string)[] } {
+  let pieces = tokens.map((token, index): Piece => ({
+    ...token,
+    before: sql.slice(tokens[index - 1]?.end ?? 0, token.start),
+  }));
+  if (dialect.escapes) pieces = translateEscapes(pieces, dialect.escapes);
+
+  const highest = pieces.reduce(
+    (max, { type, text }) => (type === 'numbered' ? Math.max(max, Number(text.slice(1))) : max),
+    -1,
+  );
+  if (highest > MAX_PARAMS) throw invalidRequest(`A statement takes at most ${MAX_PARAMS} parameters.`);
+  if (highest >= 0) {
+    if (style === 'named') throw invalidRequest('The SQL uses $1 placeholders, so params must be an array.');
+    return { pieces, slots: Array.from({ length: highest }, (_, index) => index) };
+  }
+  if (style === 'none') return { pieces, slots: [] };
+
+  // An escape can reorder or repeat its arguments, so question marks are counted in the caller's order.
+  const marks = [...new Set(pieces.filter((piece) => isSymbol(piece, '?')))].sort(
+    (a, b) => a.start - b.start,
+  );
+  const indexOfMark = new Map(marks.map((piece, index) => [piece, index]));
+  const numbered = dialect.syntax.placeholders === 'numbered';
+  const slots: (number | string)[] = [];
+  const numberOfKey = new Map<number | string, number>();
+  const placeholder = (key: number | string): string => {
+    if (!numbered) {
+      slots.push(key);
+      return '?';
+    }
+    if (!numberOfKey.has(key)) numberOfKey.set(key, slots.push(key));
+    return `$${numberOfKey.get(key)}`;
+  };
+  const rewritten = pieces.map((piece, index): Piece => {
+    if (isSymbol(piece, '??')) return { ...piece, text: '?' };
+    const key =
+      style === 'named' ? (piece.type === 'named' ? piece.text.slice(1) : undefined) : indexOfMark.get(piece);
+    if (key === undefined) return piece;
+    // Blanks keep `limit?offset?` from fusing into one word.
+    const pad = (neighbour: Piece | undefined, gap: string | undefined): string =>
+      gap === '' && neighbour && neighbour.type !== 'symbol' ? ' ' : '';
+    const next = pieces[index + 1];
+    return {
+      ...piece,
+      text: pad(pieces[index - 1], piece.before) + placeholder(key) + pad(next, next?.before),
+    };
+  });
+  if (slots.length > MAX_PARAMS) throw invalidRequest(`A statement takes at most ${MAX_PARAMS} parameters.`);
+  return { pieces: rewritten, slots };
+}
+
+function countCharacters(text: string): number {
+  return text.length - (text.match(/[\ud800-\udbff]/g)?.length ?? 0);
+}
+
+function positionAt(sql: string, offset: number): number {
+  return countCharacters(sql.slice(0, offset)) + 1;
+}

@@ -1,0 +1,39 @@
+/** How an engine's SQL is written, as far as placeholders and escapes need to know. */
+export interface Dialect {
+  syntax: Syntax;
+  quoteName(name: string): string;
+  /** Left out where the driver translates JDBC escapes itself; they then pass through. */
+  escapes?: Escapes;
+  /** Why a statement cannot go through a pool, if it cannot. `words` are its keywords and bare names, in upper case. */
+  refuse?(words: readonly string[]): string | undefined;
+  /** Whether `ExecuteOptions.rawText` works. */
+  rawText?: boolean;
+}
+
+export interface Syntax {
+  /** What the engine takes: `$1`, `$2`… or `?`. */
+  placeholders: 'numbered' | 'positional';
+  /** `$tag$…$tag$`, and `E'…'` with backslash escapes. */
+  dollarQuotes?: boolean;
+  nestedComments?: boolean;
+  /** Backslash escapes in all strings, backticks, `#` comments, `-- ` with its blank, and executable comments. */
+  mysql?: boolean;
+  /** Informix: braces enclose a comment unless they start an escape, and `db:table` is a name. */
+  braceComments?: boolean;
+}
+
+/**
+ * Translations of JDBC escapes. In a template, `$1`, `$2`… stand for the escape's arguments, and `$*` for
+ * all of them with their commas.
+ */
+export interface Escapes {
+  date: string;
+  time: string;
+  timestamp: string;
+  /** By upper-case name, or `NAME/count` for one argument count. Others keep their name and arguments. */
+  functions: Record<string, string | ((args: string[]) => string | undefined)>;
+}
+
+export function doubleQuoted(name: string): string {
+  return `"${name.replaceAll('"', '""')}"`;
+}

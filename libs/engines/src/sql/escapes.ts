@@ -1,0 +1,106 @@
+import { invalidRequest } from '../errors.js';
+import type { Escapes } from './dialect.js';
+import { isSymbol, keywordOf, type Token } from './tokens.js';
+
+/** A token of the rewritten statement, and the blanks and comments before it. */
+export interface Piece extends Token {
+  before: string;
+}
+
+/** Replaces JDBC escapes with the engine's own SQL. Pieces keep their place in the caller's text. */
+export function translateEscapes(pieces: readonly Piece[], escapes: Escapes, depth = 0): Piece[] {
+  const output: Piece[] = [];
+  for (let index = 0; index < pieces.length; index++) {
+    const opener = pieces[index]!;
+    if (!isSymbol(opener, '{')) {
+      output.push(opener);
+      continue;
+    }
+    const close = closingIndex(pieces, index, '{', '}');
+    if (close < 0) throw escapeError('is not closed', opener);
+    if (depth > 32) throw escapeError('is nested too deeply', opener);
+    const body = translateEscapes(pieces.slice(index + 1, close), escapes, depth + 1);
+    const [template, args] = templateFor(body, escapes, opener);
+    for (const piece of expand(` ${template} `, args, opener)) output.push(piece);
+    index = close;
+  }
+  return output;
+}
+
+function templateFor(body: Piece[], escapes: Escapes, opener: Piece): [string, Piece[][]] {
+  const rest = body.slice(1);
+  const keyword = keywordOf(body[0]);
+  const literal = { D: escapes.date, T: escapes.time, TS: escapes.timestamp, ESCAPE: 'ESCAPE $1' }[
+    keyword ?? ''
+  ];
+  if (literal !== undefined) {
+    if (rest.length !== 1 || rest[0]!.type !== 'string') throw escapeError('takes one quoted string', opener);
+    return [literal, [rest]];
+  }
+  if (keyword === 'OJ') return ['$1', [rest]];
+  if (keyword === 'FN') return functionTemplate(rest, escapes, opener);
+  if (keyword === 'CALL') return [callTemplate('CALL', rest), [rest]];
+  if (isSymbol(body[0], '?') && isSymbol(body[1], '=') && keywordOf(body[2]) === 'CALL') {
+    return [callTemplate('SELECT', body), [body.slice(3)]];
+  }
+  throw escapeError('is not one of d, t, ts, fn, escape, oj and call', opener);
+}
+
+function callTemplate(verb: string, call: Piece[]): string {
+  return isSymbol(call.at(-1), ')') ? `${verb} $1` : `${verb} $1()`;
+}
+
+function functionTemplate(call: Piece[], escapes: Escapes, opener: Piece): [string, Piece[][]] {
+  const name = keywordOf(call[0]);
+  if (name === undefined) throw escapeError('needs the name of a function', opener);
+  if (call.length > 1 && closingIndex(call, 1, '(', ')') !== call.length - 1) {
+    throw escapeError('must hold one function call', opener);
+  }
+  const args = splitArguments(call.slice(2, -1));
+  const rule = escapes.functions[`${name}/${args.length}`] ?? escapes.functions[name];
+  if (rule === undefined) return ['$1', [call]];
+  const template =
+    typeof rule === 'string' ? rule : rule(args.map((arg) => arg.map(({ text }) => text).join(' ')));
+  if (template === undefined) throw escapeError(`has an argument that ${name} does not take`, opener);
+  const highest = Math.max(0, ...Array.from(template.matchAll(/\$(\d)/g), (match) => Number(match[1])));
+  if (!template.includes('$*') && args.length !== highest && typeof rule === 'string') {
+    throw escapeError(`gives ${name} ${args.length} arguments, and it takes ${highest}`, opener);
+  }
+  return [template, args];
+}
+
+function expand(template: string, args: Piece[][], opener: Piece): Piece[] {
+  const written = (text: string): Piece => ({ ...opener, type: 'word', text, before: '', end: opener.start });
+  return template.split(/(\$[\d*])/).flatMap((part) => {
+    if (part === '$*') return args.flatMap((arg, index) => (index === 0 ? arg : [written(','), ...arg]));
+    if (!/^\$\d$/.test(part)) return [written(part)];
+    const arg = args[Number(part[1]) - 1];
+    if (!arg) throw escapeError('has too few arguments', opener);
+    return arg;
+  });
+}
+
+export function splitArguments<T extends Token>(tokens: readonly T[]): T[][] {
+  const args: T[][] = tokens.length > 0 ? [[]] : [];
+  let depth = 0;
+  for (const token of tokens) {
+    if (isSymbol(token, '(') || isSymbol(token, '[')) depth++;
+    if (isSymbol(token, ')') || isSymbol(token, ']')) depth--;
+    if (depth === 0 && isSymbol(token, ',')) args.push([]);
+    else args.at(-1)!.push(token);
+  }
+  return args;
+}
+
+function closingIndex(tokens: readonly Token[], start: number, open: string, close: string): number {
+  if (!isSymbol(tokens[start], open)) return -1;
+  for (let index = start, depth = 0; index < tokens.length; index++) {
+    if (isSymbol(tokens[index], open)) depth++;
+    else if (isSymbol(tokens[index], close) && --depth === 0) return index;
+  }
+  return -1;
+}
+
+function escapeError(fault: string, opener: Piece): Error {
+  return invalidRequest(`A JDBC escape ${fault}.`, { position: opener.start + 1 });
+}

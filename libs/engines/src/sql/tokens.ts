@@ -1,0 +1,134 @@
+import type { Syntax } from './dialect.js';
+
+export interface Token {
+  /** `name` is a quoted name. `named` is `:name`, `numbered` is `$1`. A symbol is one character, `::` or `??`. */
+  type: 'word' | 'name' | 'string' | 'number' | 'symbol' | 'named' | 'numbered';
+  text: string;
+  start: number;
+  end: number;
+}
+
+const WORD = /[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*/y;
+const NUMBER = /\d+/y;
+const NUMBERED = /\$\d+/y;
+const NAMED = /:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*/y;
+const DOLLAR_TAG = /\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/y;
+const BLANKS = /[ \t\r\n\f\v]+/y;
+const EXECUTABLE_COMMENT = /\/\*M?!\d*/y;
+const ESCAPE_START = /\{\s*(?:\?|(?:d|t|ts|escape)\s*'|(?:fn|oj|call)\s)/iy;
+// PostgreSQL continues a string, escapes and all, after a line break.
+const CONTINUATION = /[ \t\f]*(?:--[^\r\n]*)?[\r\n](?:[ \t\r\n\f\v]|--[^\r\n]*[\r\n])*'/y;
+
+/** Splits SQL, dropping blanks and comments. An unclosed quote runs to the end, for the server to report. */
+export function tokenize(sql: string, syntax: Syntax): Token[] {
+  const tokens: Token[] = [];
+  // For each open bracket: whether it is a subscript, in which a colon makes a slice.
+  const brackets: boolean[] = [];
+  let inExecutableComment = false;
+  let at = 0;
+
+  const match = (pattern: RegExp, from = at): number => {
+    pattern.lastIndex = from;
+    return pattern.test(sql) ? pattern.lastIndex : 0;
+  };
+  const push = (type: Token['type'], end: number): void => {
+    tokens.push({ type, text: sql.slice(at, end), start: at, end });
+    at = end;
+  };
+
+  while (at < sql.length) {
+    const char = sql[at]!;
+    const previous = tokens.at(-1);
+    let end: number;
+    if ((end = match(BLANKS))) at = end;
+    else if (syntax.mysql && (end = match(EXECUTABLE_COMMENT))) [at, inExecutableComment] = [end, true];
+    else if (inExecutableComment && sql.startsWith('*/', at)) [at, inExecutableComment] = [at + 2, false];
+    else if ((end = commentEnd(sql, at, syntax))) at = end;
+    else if (char === '{' && syntax.braceComments && !match(ESCAPE_START)) at = after(sql, '}', at);
+    else if (char === "'") push('string', quotedEnd(sql, at, syntax.mysql));
+    else if (char === '"') push(syntax.mysql ? 'string' : 'name', quotedEnd(sql, at, syntax.mysql));
+    else if (char === '`' && syntax.mysql) push('name', quotedEnd(sql, at));
+    else if (syntax.dollarQuotes && (char === 'e' || char === 'E') && sql[at + 1] === "'") {
+      end = quotedEnd(sql, at + 1, true);
+      for (let next; (next = match(CONTINUATION, end));) end = quotedEnd(sql, next - 1, true);
+      push('string', end);
+    } else if ((end = match(WORD))) push('word', end);
+    else if ((end = match(NUMBER))) push('number', end);
+    else if (syntax.placeholders === 'numbered' && (end = match(NUMBERED))) push('numbered', end);
+    else if (syntax.dollarQuotes && (end = match(DOLLAR_TAG)))
+      push('string', after(sql, sql.slice(at, end), end));
+    else if (sql.startsWith('::', at) || sql.startsWith('??', at)) push('symbol', at + 2);
+    else if ((end = match(NAMED)) && colonStartsName(previous, at, brackets.at(-1), syntax))
+      push('named', end);
+    else {
+      if (char === '[') brackets.push(opensSubscript(previous, brackets.at(-1)));
+      else if (char === '(') brackets.push(false);
+      else if (char === ']' || char === ')') brackets.pop();
+      push('symbol', at + 1);
+    }
+  }
+  return tokens;
+}
+
+export function keywordOf(token: Token | undefined): string | undefined {
+  return token?.type === 'word' ? token.text.toUpperCase() : undefined;
+}
+
+export function isSymbol(token: Token | undefined, symbol: string): boolean {
+  return token?.type === 'symbol' && token.text === symbol;
+}
+
+function endsOperand(token: Token | undefined): boolean {
+  return token !== undefined && (token.type !== 'symbol' || ')]?'.includes(token.text));
+}
+
+function opensSubscript(previous: Token | undefined, inSubscript: boolean | undefined): boolean {
+  if (keywordOf(previous) === 'ARRAY') return false;
+  return endsOperand(previous) || inSubscript === true;
+}
+
+/** In `a[1:n]` and `a[:n]` the colon is a slice; `a[(:n)]` holds a parameter. */
+function colonStartsName(
+  previous: Token | undefined,
+  at: number,
+  inSubscript: boolean | undefined,
+  syntax: Syntax,
+): boolean {
+  if (inSubscript && syntax.dollarQuotes) return !endsOperand(previous) && !isSymbol(previous, '[');
+  // Touching a word, it is Informix's `db:table` or a `label:begin`.
+  return !(previous?.end === at && (previous.type === 'word' || previous.type === 'name'));
+}
+
+function after(sql: string, closer: string, from: number): number {
+  const found = sql.indexOf(closer, from);
+  return found < 0 ? sql.length : found + closer.length;
+}
+
+function quotedEnd(sql: string, start: number, backslashEscapes = false): number {
+  const quote = sql[start];
+  for (let at = start + 1; at < sql.length; at++) {
+    if (backslashEscapes && sql[at] === '\\') at++;
+    else if (sql[at] === quote && sql[++at] !== quote) return at;
+  }
+  return sql.length;
+}
+
+/** Where the comment that starts at `start` ends, or 0 if none starts there. */
+function commentEnd(sql: string, start: number, syntax: Syntax): number {
+  const dashes = sql.startsWith('--', start) && !(syntax.mysql && sql.charCodeAt(start + 2) > 0x20);
+  if (dashes || (syntax.mysql && sql[start] === '#')) {
+    let at = start;
+    while (at < sql.length && sql[at] !== '\n' && (syntax.mysql || sql[at] !== '\r')) at++;
+    return at;
+  }
+  if (!sql.startsWith('/*', start)) return 0;
+  if (!syntax.nestedComments) return after(sql, '*/', start + 2);
+  let depth = 1;
+  let at = start + 2;
+  while (at < sql.length && depth > 0) {
+    const step = sql.startsWith('/*', at) ? 1 : sql.startsWith('*/', at) ? -1 : 0;
+    depth += step;
+    at += step === 0 ? 1 : 2;
+  }
+  return at;
+}

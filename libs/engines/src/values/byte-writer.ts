@@ -1,0 +1,83 @@
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
+// Up to this length a loop beats the fixed cost of a native copy.
+const SHORT_COPY = 48;
+const EMPTY = Buffer.alloc(0);
+
+/** A growing buffer, with the few JSON forms that are worth writing without making a string first. */
+export class ByteWriter {
+  protected buffer: Buffer = EMPTY;
+  length = 0;
+
+  reserve(bytes: number): void {
+    if (this.length + bytes <= this.buffer.length) return;
+    const grown = Buffer.allocUnsafe(Math.max(256, this.length + bytes, this.buffer.length * 2));
+    if (this.length > 0) this.buffer.copy(grown, 0, 0, this.length);
+    this.buffer = grown;
+  }
+
+  byte(value: number): void {
+    this.reserve(1);
+    this.buffer[this.length++] = value;
+  }
+
+  bytes(source: Buffer, start = 0, end = source.length): void {
+    this.reserve(end - start);
+    if (end - start > SHORT_COPY) {
+      this.length += source.copy(this.buffer, this.length, start, end);
+      return;
+    }
+    const { buffer } = this;
+    let at = this.length;
+    for (let index = start; index < end; index++) buffer[at++] = source[index]!;
+    this.length = at;
+  }
+
+  /** Appends text as UTF-8, unchanged. */
+  text(value: string): void {
+    this.reserve(value.length > 1024 ? Buffer.byteLength(value) : value.length * 3);
+    this.length += this.buffer.write(value, this.length);
+  }
+
+  jsonString(value: string): void {
+    this.text(JSON.stringify(value));
+  }
+
+  /** Appends UTF-8 bytes as a JSON string. */
+  jsonStringFrom(source: Buffer, start: number, end: number): void {
+    this.reserve(end - start + 2);
+    const { buffer } = this;
+    let at = this.length;
+    buffer[at++] = QUOTE;
+    for (let index = start; index < end; index++) {
+      const byte = source[index]!;
+      if (byte < 0x20 || byte === QUOTE || byte === BACKSLASH) {
+        this.jsonString(source.toString('utf8', start, end));
+        return;
+      }
+      buffer[at++] = byte;
+    }
+    buffer[at++] = QUOTE;
+    this.length = at;
+  }
+
+  /** Embeds a JSON document. Line breaks in it can only be white space, and would split an NDJSON line. */
+  jsonDocumentFrom(source: Buffer, start: number, end: number): void {
+    this.reserve(end - start);
+    const { buffer } = this;
+    let at = this.length;
+    for (let index = start; index < end; index++) {
+      const byte = source[index]!;
+      buffer[at++] = byte === 0x0a || byte === 0x0d ? 0x20 : byte;
+    }
+    this.length = at;
+  }
+
+  /** Gives away what has been written, and starts again. */
+  take(): Buffer {
+    const written = this.buffer.subarray(0, this.length);
+    this.buffer = EMPTY;
+    this.length = 0;
+    return written;
+  }
+}

@@ -1,0 +1,62 @@
+import { once } from 'node:events';
+import { accessSync, constants } from 'node:fs';
+import { createServer } from 'node:net';
+import { delimiter, join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
+
+/** Polls until `condition` gives a truthy value without throwing, and returns that value. */
+export async function until(condition, { timeoutMs = 20_000, intervalMs = 20 } = {}) {
+  const deadline = Date.now() + timeoutMs;
+  for (let cause; ; await delay(intervalMs)) {
+    try {
+      const value = await condition();
+      if (value) return value;
+    } catch (error) {
+      cause = error;
+    }
+    if (Date.now() > deadline)
+      throw new Error(`Still not true after ${timeoutMs} ms: ${condition}`, { cause });
+  }
+}
+
+const handedOut = new Set();
+
+/** A free loopback port below the ephemeral range, so that no outgoing connection takes it during a restart. */
+export async function freePort() {
+  for (;;) {
+    const port = 10_000 + Math.floor(Math.random() * 22_000);
+    if (handedOut.has(port)) continue;
+    const server = createServer().listen(port, '127.0.0.1');
+    try {
+      await once(server, 'listening');
+    } catch {
+      continue;
+    }
+    await new Promise((resolve) => server.close(resolve));
+    handedOut.add(port);
+    return port;
+  }
+}
+
+/** The full path of a command, or undefined. */
+export function findCommand(name) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin'];
+  return folders
+    .map((folder) => join(folder, name))
+    .find((path) => {
+      try {
+        accessSync(path, constants.X_OK);
+        return true;
+      } catch {
+        return false;
+      }
+    });
+}
+
+/** For `describe.skipIf`: true when a system package is absent. Under CI that is a failure instead. */
+export function lacks(packageName, found) {
+  if (found) return false;
+  if (process.env.CI) throw new Error(`${packageName} is not installed, and CI must run every suite.`);
+  console.warn(`Skipped: needs ${packageName}.`);
+  return true;
+}
