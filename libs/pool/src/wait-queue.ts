@@ -1,0 +1,79 @@
+import type { Abortable } from './types.js';
+
+interface Waiter<T> {
+  resolve(value: T): void;
+  reject(error: Error): void;
+  signal: Abortable | undefined;
+  since: number;
+  previous: Waiter<T> | undefined;
+  next: Waiter<T> | undefined;
+}
+
+/** First in, first out, with one timer for all waiters. Each waiter is settled exactly once. */
+export class WaitQueue<T> {
+  length = 0;
+  private first: Waiter<T> | undefined;
+  private last: Waiter<T> | undefined;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly timeoutMs: () => number,
+    private readonly timeoutError: () => Error,
+  ) {}
+
+  get oldestWaitMs(): number {
+    return this.first ? performance.now() - this.first.since : 0;
+  }
+
+  wait(signal?: Abortable): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const since = performance.now();
+      const waiter: Waiter<T> = { resolve, reject, signal, since, previous: this.last, next: undefined };
+      if (this.last) this.last.next = waiter;
+      else this.first = waiter;
+      this.last = waiter;
+      this.length++;
+      if (signal) signal.onAbort = (reason) => this.remove(waiter).reject(reason);
+      this.armTimer();
+    });
+  }
+
+  /** False when nobody is waiting. */
+  serve(value: T): boolean {
+    if (!this.first) return false;
+    this.remove(this.first).resolve(value);
+    return true;
+  }
+
+  rejectAll(error: Error): void {
+    while (this.first) this.remove(this.first).reject(error);
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+
+  private remove(waiter: Waiter<T>): Waiter<T> {
+    if (waiter.previous) waiter.previous.next = waiter.next;
+    else this.first = waiter.next;
+    if (waiter.next) waiter.next.previous = waiter.previous;
+    else this.last = waiter.previous;
+    this.length--;
+    if (waiter.signal) waiter.signal.onAbort = undefined;
+    return waiter;
+  }
+
+  // The timer is left running when its waiter leaves: firing for nothing is cheaper than moving it.
+  private armTimer(): void {
+    if (this.timer || !this.first || this.timeoutMs() === Infinity) return;
+    this.timer = setTimeout(
+      () => {
+        this.timer = undefined;
+        while (this.first && this.oldestWaitMs >= this.timeoutMs()) {
+          const error = this.timeoutError();
+          this.remove(this.first).reject(error);
+        }
+        this.armTimer();
+      },
+      Math.max(1, Math.ceil(this.timeoutMs() - this.oldestWaitMs)),
+    );
+  }
+}
