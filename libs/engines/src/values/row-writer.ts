@@ -86,12 +86,19 @@ export class RowWriter extends ByteWriter {
     if (this.length >= CHUNK_BYTES) this.flush();
   }
 
-  /** Counts bytes against the budget. For engines that hold rows back before writing them. */
+  /** Counts bytes against the budget. An engine that holds rows back charges them, and refunds them later. */
   charge(bytes: number): void {
     const { budget } = this.options;
     if (!budget || budget.remaining < 0) return;
     budget.remaining -= bytes;
     if (budget.remaining < 0) budget.onExceeded?.();
+  }
+
+  /** False, and the budget is spent, if a row of this size could never fit. Lets an engine skip it unread. */
+  admits(bytes: number): boolean {
+    if (bytes <= (this.options.budget?.remaining ?? Infinity)) return true;
+    this.charge(bytes);
+    return false;
   }
 
   get overBudget(): boolean {

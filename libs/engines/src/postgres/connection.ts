@@ -1,0 +1,331 @@
+import type {
+  BatchItem,
+  BatchOptions,
+  BatchOutcome,
+  Connection,
+  Description,
+  ExecuteOptions,
+  Probe,
+  Result,
+  Statement,
+  TransactionOptions,
+} from '../contract.js';
+import { ConnectionLostError, OutriggerError } from '../errors.js';
+import type { Json } from '../values/json.js';
+import { parseRows, RowWriter } from '../values/row-writer.js';
+import { Batch } from './batch.js';
+import { sendCancel } from './cancel.js';
+import { dependsOnType, encodeParams } from './encode.js';
+import { Exchange } from './exchange.js';
+import { REQUIRED_SETTINGS, type Handshake } from './handshake.js';
+import { Messages, SCRATCH } from './messages.js';
+import { Output } from './output.js';
+import { Prober } from './probe.js';
+import { Scrubber } from './scrub.js';
+import { reusablePlan, StatementCache, type Plan } from './statements.js';
+import { publicType, TypeCatalog, type Field } from './types.js';
+import { Wire } from './wire.js';
+
+const BEGIN_READ_ONLY = new Messages().command('BEGIN READ ONLY').take();
+const ROLLBACK = new Messages().command('ROLLBACK').take();
+const UNDESCRIBED: Plan = { params: [] };
+const CANCEL_AGAIN_MS = 100;
+// DDL can strike again between describing a statement and running it.
+const MAX_TRIES = 4;
+
+export class PostgresConnection implements Connection {
+  readonly catalog = new TypeCatalog((sql, param, type) => this.query(sql, [param], [type]));
+  private readonly wire: Wire;
+  private readonly statements: StatementCache;
+  private readonly scrubber: Scrubber;
+  private readonly prober = new Prober();
+  /** The server is in a read-only transaction of the engine's own, whose rollback is on its way. */
+  private rollbackSent = false;
+  private beganReadOnly = false;
+  private running: Exchange | undefined;
+  /** While set, nothing more of the cancelled call is sent. */
+  private cancelling = false;
+
+  constructor(
+    private readonly handshake: Handshake,
+    preparedStatements: number,
+    onBroken: (error: Error) => void,
+  ) {
+    this.wire = new Wire(handshake, onBroken);
+    this.statements = new StatementCache(preparedStatements);
+    this.scrubber = new Scrubber(this.wire, () => this.statements.clear());
+  }
+
+  get transaction(): Connection['transaction'] {
+    return this.rollbackSent ? 'none' : this.wire.transaction;
+  }
+
+  prepareScrub(): Promise<void> {
+    return this.scrubber.prepare();
+  }
+
+  probe(): Promise<Probe> {
+    return this.prober.probe(this);
+  }
+
+  async execute(statement: Statement, options: ExecuteOptions): Promise<Result> {
+    // Only a borrowing's first call meets a clean connection, where the same text means the same thing.
+    const cacheable = options.only === true && !options.rawText && this.statements.accepts(statement);
+    let plan = cacheable && !options.rows.streaming ? this.statements.get(statement.sql) : undefined;
+    for (let tries = 1; ; tries++, plan = undefined) {
+      const remembered = plan !== undefined;
+      plan ??= await this.plan(statement, options, cacheable);
+      const output = new Output(
+        options.rows,
+        this.catalog,
+        options.rawText,
+        plan.name ? plan.shape : undefined,
+      );
+      let exchange;
+      try {
+        exchange = this.send(statement, plan, options, output);
+      } catch (error) {
+        // A parameter did not suit the remembered type, which may be out of date.
+        if (remembered) continue;
+        throw error;
+      }
+      await exchange.done;
+      this.running = undefined;
+      const { error } = exchange;
+      if (this.rollbackSent && !options.only) await this.finishReadOnly();
+      if (!error) {
+        if (output.needsTypes || this.wire.changedParameters.size > 0)
+          await this.completeOutput(output, options.only);
+        return output.result();
+      }
+      const ran = exchange.bound > (options.readOnly ? 1 : 0);
+      if (!cacheable || ran || !(remembered ? mayBeStale(error) : mustBeStale(error)) || tries === MAX_TRIES)
+        throw error;
+      this.statements.evict(statement.sql);
+      await this.scrub().catch(unsent);
+    }
+  }
+
+  executeBatch(items: BatchItem[], options: BatchOptions): Promise<BatchOutcome> {
+    return new Batch(this, items, options).run();
+  }
+
+  async describe(statement: Statement): Promise<Description> {
+    const { params, shape } = await this.describeScratch(statement);
+    return { params: params.map((type) => publicType(type!)), columns: shape!.columns };
+  }
+
+  async begin({ isolation, readOnly, deferrable }: TransactionOptions): Promise<void> {
+    const level = isolation ? ` ISOLATION LEVEL ${isolation.replace('_', ' ')}` : '';
+    const messages = new Messages().command(
+      `BEGIN${level}${readOnly ? ' READ ONLY' : ''}${deferrable ? ' DEFERRABLE' : ''}`,
+    );
+    // Once a query has run, the server refuses SET TRANSACTION READ WRITE.
+    if (readOnly) messages.command('SELECT');
+    this.beganReadOnly = readOnly === true;
+    await this.run(messages).catch(unsent);
+  }
+
+  async commit(): Promise<void> {
+    if (this.transaction === 'failed') {
+      await this.rollback().catch(unsent);
+      throw new OutriggerError(
+        'sql_error',
+        'The transaction had failed, so it was rolled back, not committed.',
+        { sqlState: '25P02' },
+      );
+    }
+    if (this.beganReadOnly && this.transaction === 'open') await this.refuseIfWritten();
+    await this.run(new Messages().command('COMMIT'));
+  }
+
+  async rollback(): Promise<void> {
+    // Sent even while a cancel is on its way: it is how a cancelled call cleans up.
+    if (this.transaction === 'none') return;
+    const exchange = new Exchange();
+    this.wire.send(new Messages().command('ROLLBACK').sync().take(), exchange);
+    await exchange.done;
+    if (exchange.error) throw exchange.error;
+  }
+
+  setLockTimeout(ms: number): Promise<void> {
+    // To the server, 0 means no limit.
+    return this.run(new Messages().command(`SET lock_timeout = ${Math.max(1, Math.trunc(ms))}`));
+  }
+
+  async scrub(): Promise<boolean> {
+    await this.scrubber.finish();
+    this.rollbackSent = false;
+    this.catalog.trim();
+    return true;
+  }
+
+  async cancel(): Promise<void> {
+    const target = this.running;
+    if (!target || this.cancelling) return;
+    this.cancelling = true;
+    this.wire.unthrottle();
+    // The server ignores a cancel that finds it between two messages, so one may not be enough.
+    while (await sendCancel(this.handshake)) {
+      await Promise.race([target.done, new Promise((resolve) => setTimeout(resolve, CANCEL_AGAIN_MS))]);
+      if (this.wire.current === target) continue;
+      this.cancelling = false;
+      return;
+    }
+    this.wire.break('A cancel request was not confirmed');
+  }
+
+  close(): Promise<void> {
+    this.wire.end(new Messages().terminate().take());
+    return this.wire.ended;
+  }
+
+  destroy(reason: string): void {
+    this.wire.destroy(reason);
+  }
+
+  /** Runs one of the engine's own statements. With all `types` given it takes one round trip. */
+  async query<Row>(sql: string, params: Json[] = [], types?: string[]): Promise<Row[]> {
+    const rows = new RowWriter({ format: 'object' });
+    return parseRows<Row>((await this.execute({ sql, verb: 'other', params, types }, { rows })).rows);
+  }
+
+  /** Sends `messages` with a Sync, and resolves with the finished exchange, failed or not. */
+  async exchange(messages: Messages, exchange = new Exchange()): Promise<Exchange> {
+    if (this.cancelling) exchange.fail(cancelled());
+    else this.wire.send(messages.sync().take(), (this.running = exchange));
+    await exchange.done;
+    this.running = undefined;
+    return exchange;
+  }
+
+  describeScratch(statement: Statement): Promise<Plan & { fields: Field[] }> {
+    return this.describeAs(undefined, statement);
+  }
+
+  /** Looks up the types that held rows wait for, and undoes settings that would garble later results. */
+  async completeOutput(output: Output, scrubSent = false): Promise<void> {
+    // The statement has succeeded, and no failure here may say otherwise.
+    try {
+      if (!scrubSent) await this.restoreRequiredSettings(output);
+      if (!output.needsTypes) return;
+      if (scrubSent) await this.scrub();
+      await this.catalog.learn(output.fields.map((field) => field.typeId));
+    } catch {
+      if (scrubSent) this.destroy('The connection could not be scrubbed');
+    }
+    if (output.needsTypes) output.release();
+  }
+
+  private async restoreRequiredSettings(output: Output): Promise<void> {
+    for (const [name, value] of Object.entries(REQUIRED_SETTINGS)) {
+      if (this.wire.changedParameters.get(name)?.startsWith(value) ?? true) continue;
+      await this.run(new Messages().command(`SET ${name} = '${value}'`));
+      output.warn({ message: `Outrigger needs ${name} to be ${value}, and has set it back.` });
+    }
+  }
+
+  private async run(messages: Messages): Promise<void> {
+    const { error } = await this.exchange(messages);
+    if (error) throw error;
+  }
+
+  private async plan(statement: Statement, options: ExecuteOptions, cacheable: boolean): Promise<Plan> {
+    const { sql, verb, params, types } = statement;
+    const { streaming } = options.rows;
+    if (cacheable && verb === 'select') return this.describeAs(this.statements.nextName(), statement);
+    const undescribed = (value: Json, index: number): boolean => dependsOnType(value) && !types?.[index];
+    if (streaming || (!options.rawText && params.some(undescribed))) {
+      const plan = await this.describeScratch(statement);
+      const reusable = cacheable && reusablePlan(plan);
+      if (reusable) this.statements.set(sql, reusable);
+      return plan;
+    }
+    if (!types) return UNDESCRIBED;
+    const typeIds = await this.catalog.resolve(types).catch(unsent);
+    return {
+      typeIds,
+      params: typeIds.map((typeId) => (typeId === 0 ? undefined : this.catalog.get(typeId))),
+    };
+  }
+
+  private async describeAs(
+    name: string | undefined,
+    { sql, types }: Statement,
+  ): Promise<Plan & { fields: Field[] }> {
+    try {
+      const typeIds = types && (await this.catalog.resolve(types));
+      const messages = this.statements.closeEvicted(new Messages());
+      if (name) messages.parse(name, sql, typeIds);
+      else messages.parseScratch(sql, typeIds);
+      const { error, described } = await this.exchange(messages.describeStatement(name ?? SCRATCH));
+      if (error) throw error;
+      const { paramTypeIds, fields } = described![0]!;
+      await this.catalog.learn([...paramTypeIds, ...fields.map((field) => field.typeId)]);
+      const params = paramTypeIds.map((typeId) => this.catalog.get(typeId));
+      const plan = { name, typeIds, params, fields, shape: this.catalog.shapeOf(fields) };
+      if (name) this.statements.set(sql, plan);
+      return plan;
+    } catch (error) {
+      return unsent(error);
+    }
+  }
+
+  /** One write: the statement, its Sync, and where the borrowing ends with it, the scrub. */
+  private send(statement: Statement, plan: Plan, options: ExecuteOptions, output: Output): Exchange {
+    if (this.cancelling) throw cancelled();
+    const values = encodeParams(statement.params, options.rawText ? [] : plan.params);
+    const wrapped = options.readOnly === true && this.wire.transaction === 'none';
+    const messages = new Messages();
+    messages.reserve(512);
+    this.statements.closeEvicted(messages);
+    if (wrapped) messages.bytes(BEGIN_READ_ONLY);
+    if (plan.name) messages.bind(plan.name, values);
+    else messages.parseScratch(statement.sql, plan.typeIds).bind(SCRATCH, values).describePortal();
+    // One more than asked for shows whether any were left out. A write must run to its end.
+    const { maxRows } = options.rows;
+    messages.execute(statement.verb === 'select' && maxRows < 2 ** 31 - 1 ? maxRows + 1 : 0).sync();
+
+    // Rolled back, never committed: whatever got past READ ONLY is undone.
+    if (wrapped && options.only) messages.bytes(ROLLBACK);
+    this.rollbackSent = wrapped;
+    const scrub = options.only ? this.scrubber.appendTo(messages) : undefined;
+    const exchange = new Exchange(wrapped ? [undefined, output] : [output]);
+    this.wire.send(messages.take(), (this.running = exchange), scrub);
+    return exchange;
+  }
+
+  private async finishReadOnly(): Promise<void> {
+    this.rollbackSent = false;
+    await this.rollback();
+  }
+
+  /** A few functions write even in a read-only transaction. Any write gives it a transaction id. */
+  private async refuseIfWritten(): Promise<void> {
+    const sql = 'select pg_catalog.txid_current_if_assigned() is not null as wrote';
+    const [row] = await this.query<{ wrote: boolean }>(sql).catch(unsent);
+    if (!row!.wrote) return;
+    await this.rollback().catch(unsent);
+    throw new OutriggerError('read_only', 'The read-only transaction wrote, so it was rolled back.');
+  }
+}
+
+function cancelled(): OutriggerError {
+  return new OutriggerError('timeout', 'The statement was cancelled.', { sqlState: '57014' });
+}
+
+/** For steps that change nothing: losing the connection during one leaves no doubt about the statement. */
+function unsent(error: unknown): never {
+  throw error instanceof ConnectionLostError ? new ConnectionLostError(error.message, false) : error;
+}
+
+/** The statement has been dropped, or its result has changed shape. */
+function mustBeStale(error: Error): boolean {
+  const native = (error as OutriggerError).native;
+  return native?.code === '26000' || native?.routine === 'RevalidateCachedQuery';
+}
+
+/** Errors that an out-of-date parameter type can cause, before anything has run. */
+function mayBeStale(error: Error): boolean {
+  return mustBeStale(error) || /^(22|42)/.test((error as OutriggerError).native?.code ?? '');
+}

@@ -1,0 +1,95 @@
+import { OutriggerError } from '../errors.js';
+import type { Output } from './output.js';
+import { readFields, toError } from './server-errors.js';
+import { readRowDescription, type Field } from './types.js';
+import { Backend, type Receiver } from './wire.js';
+
+export interface Described {
+  paramTypeIds: number[];
+  fields: Field[];
+}
+
+/** The answers to the messages before one Sync. `done` never rejects: look at `error` afterwards. */
+export class Exchange implements Receiver {
+  readonly done: Promise<void>;
+  error: Error | undefined;
+  /** How many Binds, and how many Executes, have finished. */
+  bound = 0;
+  executed = 0;
+  /** One for each statement described. */
+  described: Described[] | undefined;
+  /** The step whose commit was cut short while it waited for a synchronous standby. */
+  unreplicatedStep: number | undefined;
+  private settle!: () => void;
+
+  /** `steps` has an entry for each Execute; those whose results do not matter can be left empty. */
+  constructor(private readonly steps: readonly (Output | undefined)[] = []) {
+    this.done = new Promise((resolve) => (this.settle = resolve));
+  }
+
+  message(type: number, body: Buffer, start: number, end: number): void {
+    switch (type) {
+      case Backend.DataRow:
+        return this.steps[this.executed]?.row(body, start, end);
+      case Backend.BindComplete:
+        this.bound++;
+        return;
+      case Backend.CommandComplete:
+        return this.steps[this.executed++]?.completed(body.toString('latin1', start, end - 1));
+      case Backend.PortalSuspended:
+      case Backend.EmptyQuery:
+        return this.steps[this.executed++]?.completed();
+      case Backend.ParameterDescription: {
+        const paramTypeIds = Array.from({ length: body.readUInt16BE(start) }, (_, index) =>
+          body.readUInt32BE(start + 2 + 4 * index),
+        );
+        (this.described ??= []).push({ paramTypeIds, fields: [] });
+        return;
+      }
+      case Backend.RowDescription: {
+        const fields = readRowDescription(body, start);
+        if (this.described) this.described.at(-1)!.fields = fields;
+        else this.steps[this.executed]?.described(fields);
+        return;
+      }
+      case Backend.Notice:
+        return this.notice(body, start, end);
+      case Backend.Error:
+        this.error ??= toError(readFields(body, start, end));
+    }
+  }
+
+  wantsRow(bytes: number): boolean {
+    // Binary comes as hex, which is half as long again as its base64.
+    return this.steps[this.executed]?.rows.admits(bytes / 2) ?? false;
+  }
+
+  drained(): Promise<void> | undefined {
+    const rows = this.steps[this.executed]?.rows;
+    rows?.flush();
+    return rows?.backpressure;
+  }
+
+  ready(): void {
+    if (this.unreplicatedStep !== undefined) {
+      this.error = new OutriggerError(
+        'outcome_unknown',
+        'The commit was cancelled while it waited for a synchronous standby. The primary has it, and a failover could still lose it.',
+      );
+    }
+    this.settle();
+  }
+
+  fail(error: Error): void {
+    this.error = error;
+    this.settle();
+  }
+
+  private notice(body: Buffer, start: number, end: number): void {
+    const { routine, message = '', code } = readFields(body, start, end);
+    // The text is translated, and the SQLSTATE is the general one; the routine's name is neither.
+    if (routine === 'SyncRepWaitForLSN') this.unreplicatedStep ??= this.executed;
+    // Deferred triggers speak at the commit, after the last step.
+    else (this.steps[this.executed] ?? this.steps.at(-1))?.warn({ message, sqlState: code });
+  }
+}

@@ -1,0 +1,162 @@
+import { isIP, Socket } from 'node:net';
+import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
+import pg from 'pg';
+import type { ConnectionSettings, ServerSettings } from '#config/settings.js';
+import type { ConnectOptions } from '../contract.js';
+import { ConnectError, messageOf } from '../errors.js';
+
+export type Receive = (chunk: Buffer, length: number) => void;
+
+/** A logged-in socket that `pg` no longer reads. */
+export interface Handshake {
+  socket: Socket;
+  /** Sets who gets the socket's bytes. A chunk is valid only during the call. */
+  onData(receive: Receive): void;
+  processId: number;
+  secretKey: number;
+  /** What the server reported at start-up. */
+  parameters: ReadonlyMap<string, string>;
+  /** For cancel requests, which take the same way. */
+  endpoint: { path: string } | { host: string; port: number };
+  tls: ConnectionOptions | undefined;
+}
+
+/** The text forms that the decoders and the SQL tokenizer rely on, whatever the server's own defaults. */
+export const REQUIRED_SETTINGS = {
+  client_encoding: 'UTF8',
+  DateStyle: 'ISO',
+  standard_conforming_strings: 'on',
+};
+
+const DEFAULT_SETTINGS = {
+  TimeZone: 'UTC',
+  IntervalStyle: 'postgres',
+  extra_float_digits: '3',
+  bytea_output: 'hex',
+  lc_monetary: 'C',
+};
+
+const TLS_ATTEMPTS = { disable: [false], allow: [false, true], prefer: [true, false] };
+
+// Reads are handled synchronously, so all plain sockets can share one buffer.
+const READ_BUFFER = Buffer.allocUnsafeSlow(256 * 1024);
+
+/** Connects and logs in through `pg`, trying with and without TLS as libpq does for the `sslmode`. */
+export async function handshake(
+  server: ServerSettings,
+  settings: ConnectionSettings,
+  options: ConnectOptions,
+): Promise<Handshake> {
+  const mode = server.host.startsWith('/') ? 'disable' : settings.ssl.mode;
+  const attempts = mode in TLS_ATTEMPTS ? TLS_ATTEMPTS[mode as keyof typeof TLS_ATTEMPTS] : [true];
+  const deadline = Date.now() + settings.connectTimeoutMs;
+  let failure: ConnectError | undefined;
+  for (const secure of attempts) {
+    try {
+      return await attempt(server, settings, options, secure, Math.max(1, deadline - Date.now()));
+    } catch (error) {
+      const latest = toConnectError(error);
+      if (latest.kind !== 'rejected') throw latest;
+      // A wrong password over one transport says more than the refusal of the other.
+      if (!failure || !(failure.cause instanceof pg.DatabaseError) || codeOf(error) === '28P01') {
+        failure = Object.assign(latest, { cause: error });
+      }
+    }
+  }
+  throw new ConnectError(failure!.message, 'rejected');
+}
+
+async function attempt(
+  server: ServerSettings,
+  settings: ConnectionSettings,
+  { address, purpose }: ConnectOptions,
+  secure: boolean,
+  timeoutMs: number,
+): Promise<Handshake> {
+  const tls = secure ? tlsOptions(server.host, settings.ssl) : undefined;
+  let receive: Receive = (chunk, length) => void plain.emit('data', Buffer.from(chunk.subarray(0, length)));
+  const callback = (length: number): boolean => (receive(READ_BUFFER, length), true);
+  const plain: Socket = new Socket(secure ? {} : { onread: { buffer: READ_BUFFER, callback } });
+  const client = new pg.Client({
+    host: address,
+    port: server.port,
+    user: settings.user,
+    password: () =>
+      settings.password ?? Promise.reject(new Error('The server asks for a password, and none is set')),
+    database: settings.database,
+    application_name: settings.applicationName ?? (purpose === 'work' ? 'outrigger' : 'outrigger-monitor'),
+    options: startupOptions(settings),
+    ssl: tls ? { ...tls } : false,
+    enableChannelBinding: secure,
+    stream: () => plain,
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    connectionTimeoutMillis: timeoutMs,
+  });
+  const parameters = new Map<string, string>();
+  const key = { processID: 0, secretKey: 0 };
+  client.on('error', () => undefined);
+  client.connection.on('backendKeyData', (message: typeof key) => Object.assign(key, message));
+  client.connection.on('parameterStatus', (message: { parameterName: string; parameterValue: string }) =>
+    parameters.set(message.parameterName, message.parameterValue),
+  );
+  try {
+    await client.connect();
+  } catch (error) {
+    plain.destroy();
+    throw error;
+  }
+  const socket = client.connection.stream as Socket;
+  socket.removeAllListeners('data');
+  return {
+    socket,
+    onData(receiver) {
+      if (secure) socket.on('data', (chunk: Buffer) => receiver(chunk, chunk.length));
+      else receive = receiver;
+    },
+    processId: key.processID,
+    secretKey: key.secretKey,
+    parameters,
+    endpoint: address.startsWith('/')
+      ? { path: `${address}/.s.PGSQL.${server.port}` }
+      : { host: address, port: server.port },
+    tls,
+  };
+}
+
+/** Settings given at start-up are what RESET ALL goes back to. */
+function startupOptions({ startupSettings }: ConnectionSettings): string {
+  return [DEFAULT_SETTINGS, startupSettings, REQUIRED_SETTINGS]
+    .flatMap((group) => Object.entries(group))
+    .map(([name, value]) => `-c ${`${name}=${value}`.replace(/[\s\\]/g, '\\$&')}`)
+    .join(' ');
+}
+
+function tlsOptions(host: string, { mode, ca, cert, key }: ConnectionSettings['ssl']): ConnectionOptions {
+  return {
+    ca,
+    cert,
+    key,
+    servername: isIP(host) ? undefined : host,
+    rejectUnauthorized: mode === 'verify-ca' || mode === 'verify-full' || ca !== undefined,
+    checkServerIdentity: (_, peer) => (mode === 'verify-full' ? checkServerIdentity(host, peer) : undefined),
+  };
+}
+
+function codeOf(error: unknown): string {
+  return (error as { code?: string }).code ?? '';
+}
+
+function toConnectError(error: unknown): ConnectError {
+  const code = codeOf(error);
+  const message = messageOf(error);
+  if (error instanceof pg.DatabaseError) {
+    return new ConnectError(
+      message,
+      code.startsWith('57') ? 'unreachable' : code.startsWith('53') ? 'busy' : 'rejected',
+    );
+  }
+  const network =
+    /^E(?!RR_|PROTO)[A-Z_]+$/.test(code) || /timeout expired|terminated unexpectedly/.test(message);
+  return new ConnectError(message, network ? 'unreachable' : 'rejected');
+}

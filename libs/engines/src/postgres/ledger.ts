@@ -1,0 +1,76 @@
+import type { Connection } from '../contract.js';
+import type { Ledger } from '../features.js';
+import { OutriggerError } from '../errors.js';
+import { ownQuery } from '../own-query.js';
+import { doubleQuoted } from '../sql/dialect.js';
+import type { Json } from '../values/json.js';
+import { parseRows, RowWriter } from '../values/row-writer.js';
+
+// A transaction whose sidecar has vanished must not hold its key until TCP notices.
+const ABANDONED_AFTER_MS = 10_000;
+// Another sidecar created the table at the same moment.
+const CREATED_MEANWHILE = new Set(['23505', '42P07', '42710']);
+
+const quoted = (table: string): string => table.split('.').map(doubleQuoted).join('.');
+
+function ddl(table: string): string {
+  return (
+    `CREATE TABLE ${quoted(table)} (id text COLLATE "C" PRIMARY KEY, request_hash text NOT NULL, answer bytea, ` +
+    'expires_at timestamptz NOT NULL, UNIQUE (expires_at, id))'
+  );
+}
+
+async function findTable(connection: Connection, table: string): Promise<string | undefined> {
+  const sql = `select format('%I.%I', nspname, relname) as name
+    from pg_class join pg_namespace n on n.oid = relnamespace where pg_class.oid = to_regclass($1)`;
+  return (await ownQuery<{ name: string }>(connection, sql, [quoted(table)]))[0]?.name;
+}
+
+// Naming the types saves the round trip that would describe them.
+function write(
+  connection: Connection,
+  sql: string,
+  params: Json[],
+  types: string[],
+): ReturnType<Connection['execute']> {
+  return connection.execute({ sql, verb: 'dml', params, types }, { rows: new RowWriter() });
+}
+
+export const ledger: Ledger<Connection> = {
+  ddl,
+
+  async ensure(connection, table) {
+    const existing = await findTable(connection, table);
+    if (existing) return existing;
+    try {
+      await ownQuery(connection, ddl(table));
+    } catch (error) {
+      if (!(error instanceof OutriggerError && CREATED_MEANWHILE.has(error.fields.sqlState ?? '')))
+        throw error;
+    }
+    return (await findTable(connection, table))!;
+  },
+
+  async claim(connection, table, { id, requestHash, ttlMs }) {
+    const keep = (column: string): string =>
+      `${column} = case when old.expires_at > now() then old.${column} else excluded.${column} end`;
+    const sql = `insert into ${table} as old (id, request_hash, expires_at)
+      values ($1, $2, now() + $3 * interval '1 millisecond')
+      on conflict (id) do update set ${['request_hash', 'answer', 'expires_at'].map(keep).join(', ')}
+      returning request_hash, answer, set_config('idle_in_transaction_session_timeout', '${ABANDONED_AFTER_MS}', true)`;
+    const { rows } = await write(connection, sql, [id, requestHash, ttlMs], ['text', 'text', 'float8']);
+    const [storedHash, answer] = parseRows<[string, string | null]>(rows)[0]!;
+    return answer === null ? undefined : { requestHash: storedHash, answer: Buffer.from(answer, 'base64') };
+  },
+
+  async store(connection, table, id, answer) {
+    const sql = `update ${table} set answer = $2 where id operator(pg_catalog.=) $1`;
+    await write(connection, sql, [id, answer.toString('base64')], ['text', 'bytea']);
+  },
+
+  async purge(connection, table, limit) {
+    const sql = `delete from ${table} where id = any (array(
+      select id from ${table} where expires_at < now() limit $1 for update skip locked))`;
+    return (await write(connection, sql, [limit], ['int8'])).rowCount;
+  },
+};

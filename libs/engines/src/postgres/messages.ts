@@ -1,0 +1,107 @@
+import { ByteWriter } from '../values/byte-writer.js';
+
+/** A parameter on the wire: text, binary, or NULL. */
+export type WireValue = string | Buffer | null;
+
+/**
+ * The statement that one-off SQL is parsed into. The unnamed statement is kept for the scrub's check,
+ * since it is the only one that a borrower's SQL cannot replace.
+ */
+export const SCRATCH = 'outrigger';
+
+/** Builds messages of the extended query protocol, to be sent in one write. */
+export class Messages extends ByteWriter {
+  private messageStart = 0;
+
+  parse(statement: string, sql: string, types: readonly number[] = []): this {
+    this.open('P').cString(statement).cString(sql).int16(types.length);
+    for (const type of types) this.int32(type);
+    return this.end();
+  }
+
+  /** Replaces the scratch statement. */
+  parseScratch(sql: string, types?: readonly number[]): this {
+    return this.close(SCRATCH).parse(SCRATCH, sql, types);
+  }
+
+  bind(statement: string, values: readonly WireValue[] = []): this {
+    this.open('B').cString('').cString(statement);
+    if (values.some(isBinary)) {
+      this.int16(values.length);
+      for (const value of values) this.int16(isBinary(value) ? 1 : 0);
+    } else this.int16(0);
+    this.int16(values.length);
+    for (const value of values) {
+      const lengthAt = this.length;
+      this.int32(-1);
+      if (value === null) continue;
+      if (typeof value === 'string') this.text(value);
+      else this.bytes(value);
+      this.buffer.writeInt32BE(this.length - lengthAt - 4, lengthAt);
+    }
+    return this.int16(0).end();
+  }
+
+  describeStatement(statement: string): this {
+    return this.open('D').cString(`S${statement}`).end();
+  }
+
+  describePortal(): this {
+    return this.open('D').cString('P').end();
+  }
+
+  /** A `maxRows` of 0 means all. */
+  execute(maxRows = 0): this {
+    return this.open('E').cString('').int32(maxRows).end();
+  }
+
+  /** Runs SQL that has no parameters. */
+  command(sql: string): this {
+    return this.parseScratch(sql).bind(SCRATCH).execute();
+  }
+
+  close(statement: string): this {
+    return this.open('C').cString(`S${statement}`).end();
+  }
+
+  sync(): this {
+    return this.open('S').end();
+  }
+
+  terminate(): this {
+    return this.open('X').end();
+  }
+
+  private open(type: string): this {
+    this.byte(type.charCodeAt(0));
+    this.messageStart = this.length;
+    return this.int32(0);
+  }
+
+  private end(): this {
+    this.buffer.writeInt32BE(this.length - this.messageStart, this.messageStart);
+    return this;
+  }
+
+  private cString(value: string): this {
+    if (value !== '') this.text(value);
+    this.byte(0);
+    return this;
+  }
+
+  private int16(value: number): this {
+    this.reserve(2);
+    this.length = this.buffer.writeUInt16BE(value, this.length);
+    return this;
+  }
+
+  private int32(value: number): this {
+    this.reserve(4);
+    this.length = this.buffer.writeInt32BE(value | 0, this.length);
+    return this;
+  }
+}
+
+function isBinary(value: WireValue): value is Buffer {
+  return typeof value === 'object' && value !== null;
+}

@@ -1,0 +1,99 @@
+import type { Result } from '../contract.js';
+import type { ServerMessage } from '../errors.js';
+import type { RowWriter } from '../values/row-writer.js';
+import { NO_ROWS, type Field, type Shape, type TypeCatalog } from './types.js';
+
+const MAX_WARNINGS = 100;
+const WRITES = new Set(['INSERT', 'UPDATE', 'DELETE', 'MERGE']);
+
+/** Gathers the result of one statement, over all its parameter sets. */
+export class Output {
+  fields: readonly Field[] = [];
+  /** The count of each finished execution. */
+  readonly rowCounts: number[] = [];
+  private shape = NO_ROWS;
+  private started = false;
+  /** Rows of a type that is not known yet. They wait until the connection is free to look it up. */
+  private held: Buffer[] | undefined;
+  private counted = 0;
+  private command: string | undefined;
+  private warnings: ServerMessage[] | undefined;
+
+  constructor(
+    readonly rows: RowWriter,
+    private readonly catalog: TypeCatalog,
+    private readonly rawText = false,
+    shape?: Shape,
+  ) {
+    if (shape) this.shape = shape;
+  }
+
+  get needsTypes(): boolean {
+    return this.held !== undefined;
+  }
+
+  described(fields: readonly Field[]): void {
+    this.fields = fields;
+    if (fields.every((field) => this.catalog.knows(field.typeId)))
+      this.shape = this.catalog.shapeOf(fields, this.rawText);
+    else this.held = [];
+  }
+
+  row(body: Buffer, start: number, end: number): void {
+    if (this.held) {
+      this.rows.charge(end - start);
+      if (!this.rows.overBudget) this.held.push(Buffer.from(body.subarray(start, end)));
+      return;
+    }
+    const { rows } = this;
+    if (!this.started) this.start();
+    if (!rows.beginRow()) return;
+    const { decoders } = this.shape;
+    for (let index = 0, at = start + 2; index < decoders.length; index++) {
+      const length = (body[at]! << 24) | (body[at + 1]! << 16) | (body[at + 2]! << 8) | body[at + 3]!;
+      at += 4;
+      rows.beginCell(index);
+      if (length < 0) rows.null();
+      else decoders[index]!(rows, body, at, (at += length));
+    }
+    rows.endRow();
+  }
+
+  /** `tag` is as in `INSERT 0 5`; a portal stopped at its row limit has none. */
+  completed(tag = 'SELECT'): void {
+    const lastBlank = tag.lastIndexOf(' ');
+    const count = Number(tag.slice(lastBlank + 1)) || 0;
+    this.command = lastBlank < 0 ? tag : tag.slice(0, tag.indexOf(' '));
+    this.rowCounts.push(count);
+    this.counted += count;
+  }
+
+  warn(warning: ServerMessage): void {
+    if ((this.warnings ??= []).length < MAX_WARNINGS) this.warnings.push(warning);
+  }
+
+  /** Writes the rows that were held back, with whatever the catalog knows by now. */
+  release(): void {
+    const held = this.held ?? [];
+    this.held = undefined;
+    this.shape = this.catalog.shapeOf(this.fields, this.rawText);
+    for (const row of held) {
+      this.rows.charge(-row.length);
+      this.row(row, 0, row.length);
+    }
+  }
+
+  result(): Result {
+    if (!this.started) this.start();
+    const { rows, command, warnings } = this;
+    const { columns } = this.shape;
+    const rowCount = columns.length === 0 || WRITES.has(command ?? '') ? this.counted : rows.count;
+    return { columns, rows: rows.finish(), rowCount, truncated: rows.truncated, command, warnings };
+  }
+
+  // Not before the first row, so that a stream which fails at once has sent nothing and can be rerun.
+  private start(): void {
+    this.started = true;
+    this.rows.start(this.shape.columns);
+  }
+}

@@ -1,0 +1,63 @@
+import { OutriggerError, type ErrorCode } from '../errors.js';
+
+const FIELD_NAMES: Record<string, string> = {
+  V: 'severity',
+  C: 'code',
+  M: 'message',
+  D: 'detail',
+  H: 'hint',
+  P: 'position',
+  p: 'internalPosition',
+  q: 'internalQuery',
+  W: 'where',
+  s: 'schema',
+  t: 'table',
+  c: 'column',
+  d: 'dataType',
+  n: 'constraint',
+  F: 'file',
+  L: 'line',
+  R: 'routine',
+};
+
+export type ServerFields = Record<string, string>;
+
+/** Reads the body of an ErrorResponse or a NoticeResponse. */
+export function readFields(body: Buffer, start: number, end: number): ServerFields {
+  const fields: ServerFields = {};
+  for (const field of body.toString('utf8', start, end).split('\0')) {
+    const name = FIELD_NAMES[field.charAt(0)];
+    if (name) fields[name] = field.slice(1);
+  }
+  return fields;
+}
+
+const CODES: Record<string, ErrorCode> = {
+  '25006': 'read_only',
+  '40001': 'serialization_failure',
+  '40P01': 'serialization_failure',
+  '55P03': 'lock_timeout',
+  '57014': 'timeout',
+};
+
+export function errorCodeOf(sqlState: string): ErrorCode {
+  if (sqlState.startsWith('23')) return 'constraint_violation';
+  // Out of disk or memory, and I/O faults, are the server's trouble and not the statement's.
+  if (sqlState.startsWith('53') || sqlState.startsWith('58')) return 'unavailable';
+  return CODES[sqlState] ?? 'sql_error';
+}
+
+export function toError(fields: ServerFields): OutriggerError {
+  const { code: sqlState = 'XX000', message = '', detail, hint, position, constraint } = fields;
+  const code = errorCodeOf(sqlState);
+  // The detail of a violation, or of bad input, quotes values and whole rows.
+  const notes = [/^2[23]/.test(sqlState) ? undefined : detail, hint].filter((note) => note !== undefined);
+  const error = new OutriggerError(code, message, {
+    sqlState,
+    position: position === undefined ? undefined : Number(position),
+    constraint,
+    causes: notes.length > 0 ? notes.map((note) => ({ message: note })) : undefined,
+  });
+  error.native = fields;
+  return error;
+}

@@ -1,0 +1,185 @@
+import { ConnectionLostError } from '../errors.js';
+import type { Handshake } from './handshake.js';
+import { readFields } from './server-errors.js';
+
+/** Gets the server's messages up to one ReadyForQuery. */
+export interface Receiver {
+  /** `body` is valid only during the call. */
+  message(type: number, body: Buffer, start: number, end: number): void;
+  /** Whether a row that spans reads is worth gathering. */
+  wantsRow(bytes: number): boolean;
+  /** The input has run dry. A promise asks for no more until it resolves. */
+  drained(): Promise<void> | undefined;
+  ready(): void;
+  fail(error: ConnectionLostError): void;
+}
+
+export const Backend = {
+  BindComplete: 0x32,
+  CommandComplete: 0x43,
+  DataRow: 0x44,
+  Error: 0x45,
+  CopyIn: 0x47,
+  CopyOut: 0x48,
+  EmptyQuery: 0x49,
+  Notice: 0x4e,
+  ParameterStatus: 0x53,
+  RowDescription: 0x54,
+  ReadyForQuery: 0x5a,
+  NoData: 0x6e,
+  PortalSuspended: 0x73,
+  ParameterDescription: 0x74,
+} as const;
+
+const HEADER = 5;
+const STATUS = { 0x49: 'none', 0x54: 'open', 0x45: 'failed' } as const;
+
+/** Frames the bytes of one socket into messages, and hands them to receivers in the order they were sent. */
+export class Wire {
+  transaction: 'none' | 'open' | 'failed' = 'none';
+  /** Reported settings that differ from what they were at start-up. */
+  readonly changedParameters = new Map<string, string>();
+  readonly ended: Promise<void>;
+  private readonly receivers: Receiver[] = [];
+  private endReason: string | undefined;
+  /** A message that spans reads: its header first, then the whole of it. */
+  private partial: Buffer | undefined;
+  private partialLength = 0;
+  private bytesToSkip = 0;
+  private throttled = true;
+
+  constructor(
+    private readonly handshake: Handshake,
+    private readonly onBroken: (error: Error) => void,
+  ) {
+    const { socket } = handshake;
+    handshake.onData((chunk, length) => {
+      try {
+        this.receive(chunk, length);
+      } catch (error) {
+        this.break(`Its answer could not be read (${(error as Error).name})`);
+      }
+    });
+    socket.on('error', (error) => this.break(error.message));
+    socket.on('end', () => this.break('The server closed the connection'));
+    this.ended = new Promise((resolve) =>
+      socket.once('close', () => resolve(this.break('The connection closed'))),
+    );
+  }
+
+  get isOpen(): boolean {
+    return this.endReason === undefined;
+  }
+
+  /** The receiver whose turn it is. */
+  get current(): Receiver | undefined {
+    return this.receivers[0];
+  }
+
+  /** `bytes` holds one Sync for each receiver. */
+  send(bytes: Buffer, receiver: Receiver, follower?: Receiver): void {
+    if (this.endReason !== undefined) {
+      const error = new ConnectionLostError(this.endReason, false);
+      receiver.fail(error);
+      follower?.fail(error);
+      return;
+    }
+    this.receivers.push(receiver);
+    if (follower) this.receivers.push(follower);
+    this.throttled = true;
+    this.handshake.socket.write(bytes);
+  }
+
+  /** Reads on to the end of what is running, however slow the consumer. */
+  unthrottle(): void {
+    this.throttled = false;
+    this.handshake.socket.resume();
+  }
+
+  /** Sends the last bytes and leaves it to the server to close, so that its slot is free when `ended` resolves. */
+  end(bytes: Buffer): void {
+    if (this.endReason !== undefined) return;
+    this.endReason = 'The connection was closed';
+    this.handshake.socket.write(bytes);
+    const timer = setTimeout(() => this.destroy('The connection was closed'), 1000);
+    void this.ended.then(() => clearTimeout(timer));
+  }
+
+  destroy(reason: string): void {
+    this.endReason ??= reason;
+    this.handshake.socket.destroy();
+    for (const receiver of this.receivers.splice(0))
+      receiver.fail(new ConnectionLostError(this.endReason, true));
+  }
+
+  break(reason: string): void {
+    const wasOpen = this.isOpen;
+    this.destroy(reason);
+    if (wasOpen) this.onBroken(new Error(reason));
+  }
+
+  private receive(chunk: Buffer, length: number): void {
+    let at = this.partial || this.bytesToSkip > 0 ? this.continuePartial(chunk, 0, length) : 0;
+    while (at < length) {
+      const end = at + HEADER <= length ? at + 1 + chunk.readInt32BE(at + 1) : Infinity;
+      if (end > length) {
+        this.partial = Buffer.allocUnsafe(HEADER);
+        this.partialLength = 0;
+        this.continuePartial(chunk, at, length);
+        break;
+      }
+      if (end < at + HEADER) throw new RangeError();
+      this.dispatch(chunk[at]!, chunk, at + HEADER, end);
+      at = end;
+    }
+    const wait = this.receivers[0]?.drained();
+    if (wait && this.throttled) {
+      this.handshake.socket.pause();
+      void wait.then(() => this.handshake.socket.resume());
+    }
+  }
+
+  /** Returns where the next message starts. */
+  private continuePartial(chunk: Buffer, start: number, length: number): number {
+    let at = start;
+    while (this.partial && at < length) {
+      const { partial } = this;
+      const copied = chunk.copy(partial, this.partialLength, at, length);
+      at += copied;
+      this.partialLength += copied;
+      if (this.partialLength < partial.length) break;
+      const total = 1 + partial.readInt32BE(1);
+      this.partial = undefined;
+      if (total === partial.length) this.dispatch(partial[0]!, partial, HEADER, total);
+      else if (partial[0] === Backend.DataRow && !this.receivers[0]?.wantsRow(total))
+        this.bytesToSkip = total - HEADER;
+      else partial.copy((this.partial = Buffer.allocUnsafe(total)));
+    }
+    const skipped = Math.min(this.bytesToSkip, length - at);
+    this.bytesToSkip -= skipped;
+    return at + skipped;
+  }
+
+  private dispatch(type: number, body: Buffer, start: number, end: number): void {
+    switch (type) {
+      case Backend.ReadyForQuery:
+        this.transaction = STATUS[body[start] as keyof typeof STATUS];
+        return this.receivers.shift()?.ready();
+      case Backend.ParameterStatus: {
+        const [name = '', value = ''] = body.toString('utf8', start, end).split('\0');
+        if (this.handshake.parameters.get(name) === value) this.changedParameters.delete(name);
+        else this.changedParameters.set(name, value);
+        return;
+      }
+      case Backend.CopyIn:
+      case Backend.CopyOut:
+        return this.break('COPY to or from the client is not supported');
+      case Backend.Error: {
+        const { severity, code } = readFields(body, start, end);
+        // It can come after a commit, so it says nothing about the statement.
+        if (severity !== 'ERROR') return this.break(`The server ended the connection (SQLSTATE ${code})`);
+      }
+    }
+    this.receivers[0]?.message(type, body, start, end);
+  }
+}
