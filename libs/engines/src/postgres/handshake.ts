@@ -1,4 +1,4 @@
-import { isIP, Socket } from 'node:net';
+import { isIP, Socket, type SocketConstructorOpts } from 'node:net';
 import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 import pg from 'pg';
 import type { ConnectionSettings, ServerSettings } from '#config/settings.js';
@@ -76,7 +76,8 @@ async function attempt(
   const tls = secure ? tlsOptions(server.host, settings.ssl) : undefined;
   let receive: Receive = (chunk, length) => void plain.emit('data', Buffer.from(chunk.subarray(0, length)));
   const callback = (length: number): boolean => (receive(READ_BUFFER, length), true);
-  const plain: Socket = new Socket(secure ? {} : { onread: { buffer: READ_BUFFER, callback } });
+  const reading = secure ? {} : { onread: { buffer: READ_BUFFER, callback } };
+  const plain: Socket = new Socket(reading as SocketConstructorOpts);
   const client = new pg.Client({
     host: address,
     port: server.port,
