@@ -4,7 +4,7 @@ import tseslint from 'typescript-eslint';
 
 // A request flows one way: transport, query, topology, pool, engine. Each library lists what it may import.
 const allowedImports = {
-  query: ['topology', 'engines', 'config', 'telemetry'],
+  query: ['topology', 'pool', 'engines', 'config', 'telemetry'],
   topology: ['pool', 'engines', 'config', 'telemetry'],
   fleet: ['config', 'telemetry'],
   engines: ['config'],

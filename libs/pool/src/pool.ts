@@ -70,6 +70,11 @@ export class Pool<T> {
     return this.options.max;
   }
 
+  /** Why the latest attempt to open a resource failed, if it did. */
+  get lastOpenError(): unknown {
+    return this.openError;
+  }
+
   private get limit(): number {
     return Math.min(this.options.max, this.capacity);
   }

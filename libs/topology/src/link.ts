@@ -1,0 +1,97 @@
+import type { Connection, Probe } from '#engines/contract.js';
+import type { Pooled } from '#pool/pool.js';
+import type { Server } from './server.js';
+
+/** A working connection, as borrowers hold it. Giving it back always scrubs it. */
+export class Link {
+  /** A `read` can be cut off and run elsewhere. Anything else that a borrower does is a `write`. */
+  use: 'none' | 'read' | 'write' = 'none';
+  /** For borrowers that sit idle on it: called when the connection breaks or is taken away. */
+  onLost: (() => void) | undefined;
+  /** Set while the link is on its way back to the pool. */
+  releasedAt: number | undefined;
+  private pooled: Pooled<Link> | undefined;
+  private cancelling: Promise<void> | undefined;
+  private graceTimer: NodeJS.Timeout | undefined;
+  private lost = false;
+
+  constructor(
+    readonly server: Server,
+    readonly connection: Connection,
+    /** What the server said when the connection was opened. */
+    readonly probe: Probe,
+  ) {}
+
+  /** Whether the server has changed role or address since this connection was opened. */
+  get isRetired(): boolean {
+    return this.pooled !== undefined && this.server.pool.isRetired(this.pooled);
+  }
+
+  lend(pooled: Pooled<Link>): this {
+    this.pooled = pooled;
+    this.use = 'write';
+    return this;
+  }
+
+  /** Stops the running call. If it has not ended within `graceMs`, the connection is given up. */
+  cancel(graceMs: number): void {
+    if (this.cancelling) return;
+    this.cancelling = this.connection.cancel().catch(() => this.destroy('A cancel request failed'));
+    this.graceTimer = setTimeout(() => this.destroy('The server did not confirm a cancel'), graceMs);
+  }
+
+  /** Called after each call. If it was cancelled, resolves once that cancel can hit no later call. */
+  settle(): Promise<void> | undefined {
+    const { cancelling } = this;
+    if (!cancelling) return undefined;
+    clearTimeout(this.graceTimer);
+    return (this.lost ? Promise.resolve() : cancelling).then(() => {
+      this.cancelling = undefined;
+    });
+  }
+
+  destroy(reason: string): void {
+    this.connection.destroy(reason);
+    this.markLost();
+  }
+
+  markLost(): void {
+    if (this.lost) return;
+    this.lost = true;
+    this.onLost?.();
+  }
+
+  /** Gives back a link on which nothing has run. */
+  releaseUnused(): void {
+    this.use = 'none';
+    this.server.pool.release(this.pooled!);
+  }
+
+  release(): void {
+    this.use = 'none';
+    this.onLost = undefined;
+    this.releasedAt = performance.now();
+    const settled = this.settle();
+    if (settled) void settled.then(() => this.scrub());
+    else this.scrub();
+  }
+
+  private scrub(): void {
+    if (this.lost) this.discard('broken');
+    else this.connection.scrub().then(this.scrubbed, this.scrubFailed);
+  }
+
+  private readonly scrubbed = (reusable: boolean): void => {
+    if (this.lost || !reusable) return this.discard(this.lost ? 'broken' : 'not_reusable');
+    this.releasedAt = undefined;
+    this.server.counts.scrubs++;
+    this.server.pool.release(this.pooled!);
+  };
+
+  private readonly scrubFailed = (): void => this.discard(this.lost ? 'broken' : 'scrub_failed');
+
+  private discard(reason: 'broken' | 'not_reusable' | 'scrub_failed'): void {
+    this.releasedAt = undefined;
+    this.server.pool.discard(this.pooled!, reason);
+  }
+}

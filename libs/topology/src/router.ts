@@ -1,0 +1,186 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { OutriggerError } from '#engines/errors.js';
+import { AcquireError, type Abortable } from '#pool/types.js';
+import { WaitQueue } from '#pool/wait-queue.js';
+import type { Link } from './link.js';
+import { busy, noRoute, refusal } from './route-errors.js';
+import type { Server } from './server.js';
+import type { Topology } from './topology.js';
+
+export type Access = 'auto' | 'read' | 'write';
+
+export interface Waiting extends Abortable {
+  readonly aborted: Error | undefined;
+}
+
+const REROUTE = new Error('The route has changed');
+const DRAIN_POLL_MS = 10;
+
+/** Lends connections by the rules of `access`, and holds requests for which there is no server yet. */
+export class Router {
+  paused = false;
+  private readonly held = new WaitQueue<void>(
+    () => Infinity,
+    () => REROUTE,
+  );
+  private heldForPosition = 0;
+  private closed = false;
+  private turn = 0;
+  private pauses = 0;
+
+  constructor(private readonly topology: Topology) {}
+
+  /** Requests that wait for a server. */
+  get heldCount(): number {
+    return this.held.length;
+  }
+
+  /** The server that `auto` requests go to. */
+  get active(): Server | undefined {
+    return this.topology.primary ?? this.fallback(undefined);
+  }
+
+  /** Takes an idle connection if there is one. `after` is a position that a secondary must have reached. */
+  tryAcquire(access: Access, after?: string): Link | undefined {
+    const pooled = this.route(access, after)?.pool.tryAcquire();
+    return pooled?.resource.lend(pooled);
+  }
+
+  async acquire(access: Access, after: string | undefined, waiting: Waiting): Promise<Link> {
+    for (;;) {
+      const server = this.route(access, after);
+      if (!server) {
+        await this.hold(access, after, waiting);
+        continue;
+      }
+      try {
+        if (waiting.aborted) throw waiting.aborted;
+        const pooled = await server.pool.acquire(waiting);
+        const link = pooled.resource.lend(pooled);
+        // Routes can change between the pool's hand-off and this line.
+        if (server === this.topology.primary || (access !== 'write' && server.usable)) return link;
+        link.releaseUnused();
+      } catch (error) {
+        if (error instanceof AcquireError && error.kind === 'closed') continue;
+        if (error instanceof AcquireError || isDeadline(error)) throw busy(server, error);
+        if (error !== REROUTE) throw error;
+      }
+    }
+  }
+
+  /** Holds new requests, and waits up to `timeoutMs` for running ones. Resolves to whether they all ended. */
+  async pause(timeoutMs: number): Promise<boolean> {
+    this.paused = true;
+    this.pauses++;
+    this.reroute();
+    const deadline = performance.now() + timeoutMs;
+    const drained = (): boolean => this.topology.servers.every((server) => server.pool.demand === 0);
+    while (!drained() && this.paused && performance.now() < deadline) await delay(DRAIN_POLL_MS);
+    return drained();
+  }
+
+  async resume(): Promise<void> {
+    if (!this.paused) return;
+    const { pauses, topology } = this;
+    // Roles have likely changed during the pause, and the held writes must not go by the old ones.
+    const checks = topology.servers
+      .filter((server) => server.reachable)
+      .map((server) => server.monitor.recheck());
+    const limit = delay(topology.settings.failover.probeTimeoutMs, undefined, { ref: false });
+    await Promise.race([Promise.all(checks), limit]);
+    if (pauses !== this.pauses) return;
+    this.paused = false;
+    this.reroute();
+  }
+
+  /** Has every waiting request choose its server again, in the order they came. */
+  reroute(): void {
+    for (const server of this.topology.servers) {
+      if (this.paused || server !== this.topology.primary) server.pool.rejectWaiters(REROUTE);
+    }
+    this.wakeHeld();
+  }
+
+  positionsAdvanced(): void {
+    if (this.heldForPosition > 0) this.wakeHeld();
+  }
+
+  close(): void {
+    this.closed = true;
+    this.paused = true;
+    this.reroute();
+  }
+
+  private wakeHeld(): void {
+    while (this.held.serve());
+  }
+
+  private route(access: Access, after: string | undefined): Server | undefined {
+    const { primary, outcome, settled } = this.topology;
+    if (this.paused || !settled) return undefined;
+    if (access !== 'read') return primary ?? (access === 'auto' ? this.fallback(after) : undefined);
+    const { maxLagMs } = this.topology.settings.reads;
+    if (!outcome.primary) return this.secondary(after, Infinity) ?? this.readOnlyPrimary();
+    return this.secondary(after, maxLagMs) ?? outcome.primary;
+  }
+
+  /** Where `auto` requests are tried while no primary takes writes. */
+  private fallback(after: string | undefined): Server | undefined {
+    const { chosen, settings, outcome } = this.topology;
+    if (chosen) return chosen.usable && this.hasReached(chosen, after) ? chosen : undefined;
+    if (!settings.failover.automatic || outcome.conflict === 'suspected') return undefined;
+    return this.readOnlyPrimary() ?? this.secondary(after, Infinity);
+  }
+
+  private readOnlyPrimary(): Server | undefined {
+    return this.topology.servers.find((server) => server.usable && server.probe!.role === 'primary');
+  }
+
+  /** The least busy of the secondaries that will do; equals take turns. */
+  private secondary(after: string | undefined, maxLagMs: number): Server | undefined {
+    const { servers, outcome } = this.topology;
+    const systemId = outcome.primary?.probe!.systemId;
+    let best: Server | undefined;
+    let bestAt = 0;
+    for (let step = 1; step <= servers.length; step++) {
+      const at = (this.turn + step) % servers.length;
+      const server = servers[at]!;
+      if (!server.usable || server.probe!.role !== 'secondary' || (server.lagMs ?? 0) > maxLagMs) continue;
+      if (outcome.primary && (server.silent || server.problem || server.probe!.systemId !== systemId))
+        continue;
+      if (!this.hasReached(server, after) || (best && best.pool.demand <= server.pool.demand)) continue;
+      best = server;
+      bestAt = at;
+    }
+    if (best) this.turn = bestAt;
+    return best;
+  }
+
+  private hasReached({ probe }: Server, after: string | undefined): boolean {
+    if (after === undefined) return true;
+    return probe?.position !== undefined && this.topology.engine.positions!.reached(probe.position, after);
+  }
+
+  private async hold(access: Access, after: string | undefined, waiting: Waiting): Promise<void> {
+    const { topology } = this;
+    if (this.closed) throw new OutriggerError('shutting_down', 'The datasource is closing.');
+    const refused = this.paused ? undefined : refusal(topology, access);
+    if (refused) throw refused;
+    if (this.held.length >= topology.settings.pool.max + topology.settings.pool.queueLimit) {
+      throw noRoute(topology, access);
+    }
+    if (after !== undefined) this.heldForPosition++;
+    try {
+      if (waiting.aborted) throw waiting.aborted;
+      await this.held.wait(waiting);
+    } catch (error) {
+      throw isDeadline(error) ? noRoute(topology, access) : error;
+    } finally {
+      if (after !== undefined) this.heldForPosition--;
+    }
+  }
+}
+
+function isDeadline(error: unknown): error is OutriggerError {
+  return error instanceof OutriggerError && error.code === 'timeout';
+}
