@@ -1,0 +1,108 @@
+package outrigger.bridge;
+
+import java.sql.Connection;
+import java.sql.SQLException;
+import java.sql.SQLWarning;
+import java.sql.Statement;
+import java.util.ArrayList;
+import java.util.LinkedHashMap;
+import java.util.List;
+import java.util.Map;
+
+/** One request while it runs: its reply so far, and the means to cancel it. */
+final class Call {
+  interface Step {
+    void run() throws SQLException;
+  }
+
+  private static final int MAX_WARNINGS = 100;
+  // A driver or server ignores a cancel that comes just before the statement does.
+  private static final long CANCEL_AGAIN_MS = 100;
+
+  final Request request;
+  final Map<String, Object> reply = new LinkedHashMap<>();
+  final RowSender rows;
+  final List<String> keys = new ArrayList<>();
+  boolean leftUnusable;
+  private final List<Object> warnings = new ArrayList<>();
+  private volatile Statement statement;
+  private volatile boolean cancelled;
+  private boolean settled;
+
+  Call(Request request, Pipe pipe) {
+    this.request = request;
+    this.rows = new RowSender(this, pipe);
+  }
+
+  /** Names the statement that a cancel is to stop. */
+  <S extends Statement> S running(S next) throws SQLException {
+    statement = next;
+    checkCancelled();
+    return next;
+  }
+
+  void checkCancelled() throws SQLException {
+    if (cancelled) throw new SQLException("The statement was cancelled.", "57014");
+  }
+
+  /** False if it had been cancelled already. */
+  boolean markCancelled() {
+    if (cancelled) return false;
+    cancelled = true;
+    rows.allowMore();
+    return true;
+  }
+
+  synchronized void interruptUntilSettled(Connection connection) {
+    try {
+      for (; !settled; wait(CANCEL_AGAIN_MS)) interrupt(connection);
+    } catch (InterruptedException unexpected) {
+      // The sidecar closes a connection whose cancel is not confirmed.
+    }
+  }
+
+  synchronized void interrupt(Connection connection) {
+    try {
+      if (!settled && !Vendor.cancel(connection) && statement != null) statement.cancel();
+    } catch (SQLException | RuntimeException refused) {
+      // The statement has just ended, or the driver cannot cancel.
+    }
+  }
+
+  /** Waits for a cancel that is on its way and stops further ones, so that none can hit what follows. */
+  synchronized void settle() {
+    settled = true;
+    notifyAll();
+  }
+
+  /** Settles, then tidies up. A failure there ends the connection, and does not change the call's outcome. */
+  void settle(Step cleanUp) {
+    settle();
+    try {
+      cleanUp.run();
+    } catch (SQLException failed) {
+      leftUnusable = true;
+    }
+  }
+
+  void warn(SQLWarning first) {
+    for (SQLWarning next = first; next != null; next = next.getNextWarning()) {
+      // The last one is kept too: it may say that a commit was not replicated.
+      if (warnings.size() == MAX_WARNINGS) warnings.remove(MAX_WARNINGS - 1);
+      warnings.add(Failure.link(next));
+    }
+  }
+
+  void fail(Map<String, Object> failure) {
+    failure.put("cancelled", cancelled);
+    reply.put("failure", failure);
+    rows.dropUnfinished();
+  }
+
+  void sendReply() {
+    reply.put("type", "reply");
+    if (!keys.isEmpty()) reply.put("keys", keys);
+    if (!warnings.isEmpty()) reply.put("warnings", warnings);
+    rows.sendWith(reply);
+  }
+}

@@ -1,0 +1,119 @@
+package outrigger.bridge;
+
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import java.nio.ByteBuffer;
+import java.sql.ResultSet;
+import java.sql.SQLException;
+import java.util.LinkedHashMap;
+import java.util.Map;
+import java.util.concurrent.Semaphore;
+import java.util.concurrent.TimeUnit;
+
+/**
+ * Sends a call's rows in chunks, and stops reading while the sidecar is a few chunks behind. A cell is its
+ * length as a 32-bit integer, or -1 for null, then its bytes.
+ */
+final class RowSender {
+  private static final int CHUNK_BYTES = 64 * 1024;
+  private static final int CHUNKS_AHEAD = 4;
+  private static final long HOLD_NANOS = TimeUnit.MILLISECONDS.toNanos(100);
+  // The width of rows is unknown until some have come, so the first fetch is small.
+  static final int FIRST_FETCH_ROWS = 32;
+  private static final int FETCH_BYTES = 1024 * 1024;
+  private static final int MAX_FETCH_ROWS = 10_000;
+
+  private final Call call;
+  private final Pipe pipe;
+  private final Semaphore window = new Semaphore(CHUNKS_AHEAD);
+  private ByteBuffer chunk = ByteBuffer.allocate(256);
+  private Shape shape;
+  private boolean shapeSent;
+  private int rowsInChunk;
+  private long rowsWritten;
+  private long chunkStarted;
+  /** How much of the chunk belongs to executions that have finished. */
+  private int finishedBytes;
+  private int finishedRows;
+
+  RowSender(Call call, Pipe pipe) {
+    this.call = call;
+    this.pipe = pipe;
+  }
+
+  void allowMore() {
+    window.release();
+  }
+
+  void describe(Shape columns) {
+    shape = columns;
+  }
+
+  /** Sends a whole result, up to the request's `limit`, and returns the rows read. */
+  long sendAll(ResultSet result, Types types) throws SQLException {
+    if (shape == null) shape = new Shape(result.getMetaData(), types);
+    long limit = call.request.has("limit") ? call.request.number("limit") : Long.MAX_VALUE;
+    // A write must run to its end, and its rows are counted.
+    boolean readsAll = !call.request.flag("select");
+    long count = 0;
+    for (int widest = 1; (readsAll || rowsWritten < limit) && result.next(); ) {
+      call.checkCancelled();
+      if (rowsWritten < limit) widest = Math.max(widest, send(result));
+      if (++count % FIRST_FETCH_ROWS == 0 && types.setsFetchSize) {
+        result.setFetchSize(Math.max(1, Math.min(MAX_FETCH_ROWS, FETCH_BYTES / widest)));
+      }
+    }
+    return count;
+  }
+
+  /** Sends the row that `result` is on, and returns its size. */
+  int send(ResultSet result) throws SQLException {
+    int start = chunk.position();
+    if (rowsInChunk == finishedRows) chunkStarted = System.nanoTime();
+    for (int column = 1; column <= shape.size(); column++) {
+      String cell = shape.cell(result, column);
+      byte[] bytes = cell == null ? null : cell.getBytes(UTF_8);
+      reserve(4 + (bytes == null ? 0 : bytes.length));
+      if (bytes == null) chunk.putInt(-1);
+      else chunk.putInt(bytes.length).put(bytes);
+    }
+    rowsInChunk++;
+    rowsWritten++;
+    int size = chunk.position() - start;
+    if (chunk.position() >= CHUNK_BYTES || System.nanoTime() - chunkStarted > HOLD_NANOS) {
+      window.acquireUninterruptibly();
+      call.checkCancelled();
+      sendWith(new LinkedHashMap<>(Map.of("type", "rows")));
+    }
+    return size;
+  }
+
+  void sendBytes(byte[] bytes, int length) {
+    chunk = ByteBuffer.wrap(bytes).position(length);
+  }
+
+  void markFinished() {
+    finishedBytes = chunk.position();
+    finishedRows = rowsInChunk;
+  }
+
+  void dropUnfinished() {
+    chunk.position(finishedBytes);
+    rowsInChunk = finishedRows;
+  }
+
+  void sendWith(Map<String, Object> header) {
+    if (shape != null && !shapeSent) header.put("columns", shape.description);
+    shapeSent = shape != null;
+    header.put("rows", rowsInChunk);
+    pipe.send(call.request.channel, header, chunk.array(), chunk.position());
+    chunk.clear();
+    rowsInChunk = 0;
+    markFinished();
+  }
+
+  private void reserve(int bytes) {
+    if (chunk.remaining() >= bytes) return;
+    chunk = ByteBuffer.allocate(Math.max(chunk.capacity() * 2, chunk.position() + bytes)).put(chunk.flip());
+  }
+}

@@ -1,0 +1,240 @@
+package outrigger.bridge;
+
+import java.sql.Connection;
+import java.sql.Driver;
+import java.sql.DriverManager;
+import java.sql.ResultSet;
+import java.sql.SQLException;
+import java.sql.SQLFeatureNotSupportedException;
+import java.sql.Statement;
+import java.util.Properties;
+
+/** One JDBC connection and its transaction. Between transactions it is in auto-commit mode. */
+final class Session {
+  private static final int VALIDATION_SECONDS = 5;
+
+  final Connection connection;
+  final Types types;
+  final Parameters parameters;
+  final boolean checksWhileIdle;
+  private final Statements statements;
+  private final Cursors cursors = new Cursors(this);
+  private final SmartBlobs smartBlobs = new SmartBlobs(this);
+  private boolean inTransaction;
+  /** What `begin` changed through JDBC, for the end of the transaction to put back. */
+  private Integer isolationBefore;
+  private boolean madeReadOnly;
+
+  private Session(Connection connection, Request open) {
+    this.connection = connection;
+    types = new Types(open);
+    parameters = new Parameters(connection, types);
+    statements = new Statements(this, open);
+    checksWhileIdle = open.flag("checksWhileIdle");
+  }
+
+  static Session open(Call call) throws SQLException {
+    Request request = call.request;
+    Properties properties = new Properties();
+    properties.putAll(request.map("properties"));
+    DriverManager.setLoginTimeout((int) request.number("loginTimeoutSeconds"));
+    Connection connection = driver(request).connect(request.text("url"), properties);
+    if (connection == null) throw new Refusal("not_found", "The driver does not take this URL");
+    Session session = new Session(connection, request);
+    try {
+      connection.setAutoCommit(true);
+      connection.clearWarnings();
+      return session;
+    } catch (SQLException failed) {
+      session.close();
+      throw failed;
+    }
+  }
+
+  private static Driver driver(Request request) throws SQLException {
+    String name = request.text("driverClass");
+    try {
+      return name == null ? DriverManager.getDriver(request.text("url")) : (Driver) Reflection.create(name);
+    } catch (SQLException | ClassCastException missing) {
+      throw new Refusal("not_found", name == null ? "No driver takes this URL" : "There is no driver " + name);
+    }
+  }
+
+  void perform(String op, Call call) throws SQLException {
+    switch (op) {
+      case "execute":
+        statements.execute(call);
+        break;
+      case "describe":
+        statements.describe(call);
+        break;
+      case "call":
+        RoutineCall.run(this, call);
+        break;
+      case "cursor":
+        cursors.perform(call);
+        break;
+      case "smartBlob":
+        smartBlobs.perform(call);
+        break;
+      case "metadata":
+        metadata(call);
+        break;
+      case "begin":
+        begin(call);
+        break;
+      case "commit":
+        commit(call);
+        call.settle(this::leaveTransaction);
+        break;
+      case "rollback":
+        rollback();
+        break;
+      case "reset":
+        reset(call);
+        break;
+      default:
+        throw new Refusal("internal", "The JDBC bridge does not know the operation " + op + ".");
+    }
+  }
+
+  boolean inTransaction() {
+    return inTransaction;
+  }
+
+  void begin() throws SQLException {
+    connection.setAutoCommit(false);
+    inTransaction = true;
+  }
+
+  private void begin(Call call) throws SQLException {
+    Request request = call.request;
+    try {
+      if (request.has("isolation")) {
+        isolationBefore = connection.getTransactionIsolation();
+        connection.setTransactionIsolation((int) request.number("isolation"));
+      }
+      if (request.flag("readOnly")) {
+        madeReadOnly = true;
+        connection.setReadOnly(true);
+      }
+      begin();
+      runStatements(call);
+    } catch (SQLException failed) {
+      rollBackAfter(call);
+      throw failed;
+    }
+  }
+
+  void commit(Call call) throws SQLException {
+    try {
+      call.checkCancelled();
+      smartBlobs.closeAll();
+      if (inTransaction) connection.commit();
+    } catch (SQLException failed) {
+      rollBackAfter(call);
+      throw failed;
+    }
+  }
+
+  void rollBackAfter(Call failed) {
+    failed.settle(this::rollback);
+  }
+
+  private void rollback() throws SQLException {
+    smartBlobs.closeAll();
+    // This must come first: setAutoCommit(true) commits.
+    if (inTransaction) connection.rollback();
+    leaveTransaction();
+  }
+
+  void leaveTransaction() throws SQLException {
+    if (inTransaction) connection.setAutoCommit(true);
+    inTransaction = false;
+    if (madeReadOnly) connection.setReadOnly(false);
+    madeReadOnly = false;
+    if (isolationBefore != null) connection.setTransactionIsolation(isolationBefore);
+    isolationBefore = null;
+  }
+
+  private void reset(Call call) throws SQLException {
+    cursors.closeAll();
+    rollback();
+    Vendor.scrub(connection);
+    connection.setAutoCommit(true);
+    runStatements(call);
+  }
+
+  private void runStatements(Call call) throws SQLException {
+    for (String sql : call.request.texts("statements")) {
+      try (Statement statement = connection.createStatement()) {
+        call.running(statement).execute(sql);
+      }
+    }
+  }
+
+  private void metadata(Call call) throws SQLException {
+    Object[] args = call.request.list("args").toArray();
+    try (ResultSet result =
+        (ResultSet) Reflection.call(connection.getMetaData(), call.request.text("method"), args)) {
+      call.rows.sendAll(result, types);
+    }
+  }
+
+  /** Adds the connection's warnings and transaction to a reply. False if the connection no longer works. */
+  boolean report(Call call) {
+    try {
+      call.warn(connection.getWarnings());
+      connection.clearWarnings();
+      // The caller's own SQL can start or end a transaction.
+      String state = Vendor.transactionState(connection);
+      if (state == null) inTransaction |= call.request.flag("arbitrary") && !connection.getAutoCommit();
+      else if (state.equals("IDLE")) leaveTransaction();
+      else if (!inTransaction) begin();
+      call.reply.put("transaction", !inTransaction ? "none" : "FAILED".equals(state) ? "failed" : "open");
+      return true;
+    } catch (SQLException broken) {
+      return false;
+    }
+  }
+
+  boolean survived(Throwable thrown) {
+    // A driver that ran out of memory may have stopped in the middle of a message.
+    if (thrown instanceof Error) return false;
+    String state = thrown instanceof SQLException ? ((SQLException) thrown).getSQLState() : null;
+    // Class 08 can also concern another server, in a distributed query.
+    boolean suspect = state == null || state.startsWith("08") || state.startsWith("57P");
+    try {
+      return !connection.isClosed() && (thrown instanceof Refusal || !suspect || isValid());
+    } catch (SQLException broken) {
+      return false;
+    }
+  }
+
+  boolean isValid() {
+    try {
+      return connection.isValid(VALIDATION_SECONDS);
+    } catch (SQLFeatureNotSupportedException | AbstractMethodError cannotTell) {
+      return true;
+    } catch (SQLException | RuntimeException broken) {
+      return false;
+    }
+  }
+
+  /** Breaks the connection under its thread. Where the driver cannot, the sidecar ends this process. */
+  void abort() {
+    try {
+      connection.abort(Runnable::run);
+    } catch (SQLException | RuntimeException | AbstractMethodError lacking) {
+      // No close() instead: some drivers commit when they close.
+    }
+  }
+
+  void close() {
+    try (Connection closing = connection) {
+      if (inTransaction && !closing.isClosed()) closing.rollback();
+    } catch (SQLException | RuntimeException broken) {
+      // The server rolls back when the socket closes.
+    }
+  }
+}
