@@ -1,0 +1,137 @@
+// A replicated pair, a relay in front of each server, and a sidecar that reaches them through the relays.
+// The adapter that makes it one engine's is described in suite.js.
+import { randomUUID } from 'node:crypto';
+import { until } from '../support/conditions.js';
+import { startRelay } from '../support/relay.js';
+import { startSidecar } from '../support/sidecar.js';
+
+export const ADMIN_TOKEN = 'failover-rig-admin-token';
+
+// No unique key, so that a write that ran twice shows as two rows.
+const TABLE = 'create table entries (tag varchar(100) not null)';
+export const INSERT = 'insert into entries (tag) values (?)';
+
+/** The ways to lose a primary. */
+export const FAULTS = {
+  killed: ({ server }) => server.kill(),
+  frozen: ({ server }) => server.freeze(),
+  'black-holed': ({ relay }) => relay.swallow(),
+};
+
+export const newTag = () => `tag-${randomUUID()}`;
+
+export class Rig {
+  /** Each is `{server, relay, name}`; `name` is what the sidecar calls it. The primary comes first. */
+  nodes = [];
+  #extraSidecars = [];
+
+  constructor(adapter) {
+    this.adapter = adapter;
+  }
+
+  /** `options` are those of `startSidecar`. */
+  async start(options) {
+    this.cluster = await this.adapter.start();
+    for (const server of this.cluster.servers) {
+      const relay = await startRelay(server);
+      this.nodes.push({ server, relay, name: relay.name });
+    }
+    this.sidecar = await this.#spawn(options);
+    await this.settled();
+    const created = await this.sidecar.post('/v1/query', { sql: TABLE, access: 'write' });
+    if (created.status !== 200) throw new Error(`Could not create the table: ${created.text}`);
+  }
+
+  get primary() {
+    return this.nodes[0];
+  }
+
+  get standby() {
+    return this.nodes[1];
+  }
+
+  /** Another sidecar for the same servers, which lives until the next `restore`. */
+  async addSidecar(options) {
+    const sidecar = await this.#spawn(options);
+    this.#extraSidecars.push(sidecar);
+    return sidecar;
+  }
+
+  /** Promotes the standby; `primary` and `standby` change places. Resolves with what the server's call did. */
+  async promote() {
+    const promoted = await this.standby.server.promote();
+    [this.nodes[0], this.nodes[1]] = [this.nodes[1], this.nodes[0]];
+    this.replaced = this.standby;
+    return promoted;
+  }
+
+  /** Ends every fault, rebuilds a replaced primary as the standby, and waits for the sidecar to see it. */
+  async restore() {
+    await Promise.all(this.#extraSidecars.splice(0).map((sidecar) => sidecar.stop()));
+    if (this.replaced) {
+      await this.replaced.server.kill();
+      this.replaced.relay.cut();
+      await this.replaced.server.rejoin(this.primary.server);
+      this.replaced = undefined;
+    }
+    for (const { relay } of this.nodes) await relay.recover();
+    await this.settled();
+  }
+
+  /** Waits until the sidecar reaches every server and has their roles right. */
+  settled(sidecar = this.sidecar) {
+    return until(async () => {
+      const status = await sidecar.status();
+      const right = this.nodes.every(({ name }, index) => {
+        const { reachable, role } = status.servers.find((server) => server.name === name);
+        return reachable && role === (index === 0 ? 'primary' : 'secondary');
+      });
+      if (right && !status.readOnly) return status;
+      throw new Error(`The sidecar says ${JSON.stringify(status)}`);
+    });
+  }
+
+  /** What the sidecar's status says of one node. */
+  async statusOf({ name }, sidecar = this.sidecar) {
+    return (await sidecar.status()).servers.find((server) => server.name === name);
+  }
+
+  /** Inserts a row. With `key: true` its tag is also its Idempotency-Key. */
+  insert(tag, { key, sidecar = this.sidecar, ...fields } = {}) {
+    const headers = key ? { 'idempotency-key': key === true ? tag : key } : {};
+    return sidecar.post('/v1/query', { sql: INSERT, params: [tag], ...fields }, headers);
+  }
+
+  select(sql, { sidecar = this.sidecar, ...fields } = {}) {
+    return sidecar.post('/v1/query', { sql, ...fields });
+  }
+
+  admin(action, body = {}, sidecar = this.sidecar) {
+    return sidecar.post(`/v1/admin/${action}`, body, { authorization: `Bearer ${ADMIN_TOKEN}` });
+  }
+
+  /** How many rows have the tag, asked of the server itself. */
+  async count(tag, { server } = this.primary) {
+    return (await server.query(`select tag from entries where tag = '${tag}'`)).length;
+  }
+
+  async stop() {
+    for (const { relay } of this.nodes) relay.stop();
+    await Promise.all([this.sidecar, ...this.#extraSidecars].map((sidecar) => sidecar?.stop()));
+    await this.cluster?.stop();
+  }
+
+  #spawn({ env, ...options } = {}) {
+    return startSidecar({
+      url: this.cluster.url({ servers: this.nodes.map(({ relay }) => relay) }),
+      ...this.adapter.sidecar,
+      ...options,
+      env: {
+        OUTRIGGER_IDEMPOTENCY: String(this.adapter.ledger !== false),
+        OUTRIGGER_ADMIN_TOKEN: ADMIN_TOKEN,
+        ...this.adapter.sidecar?.env,
+        ...env,
+      },
+    });
+  }
+}
