@@ -204,7 +204,7 @@ function withKey(rig, { commit = /\bcommit\b/i }) {
 function stillThere(rig, adapter) {
   const fillPool = (seconds) =>
     Array.from({ length: POOL_MAX }, () => rig.select(adapter.sleepSql(seconds), { access: 'write' }));
-  const poolIsFull = async () => (await rig.statusOf(rig.primary)).pool.busy === POOL_MAX;
+  const poolIsFull = async () => (await rig.statusOf(rig.primary)).pool.borrowed === POOL_MAX;
 
   it('stays with it through slow queries and a full pool, and calls that busy', async () => {
     const slow = fillPool(3);
