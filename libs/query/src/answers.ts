@@ -1,0 +1,55 @@
+import type { Column, Result } from '#engines/contract.js';
+import { OutriggerError } from '#engines/errors.js';
+import type { Link } from '#topology/link.js';
+
+export interface ServerRef {
+  name: string;
+  role: 'primary' | 'secondary';
+}
+
+/** What comes with results. */
+export interface Origin {
+  server: ServerRef;
+  /** With `returnPosition`: what to send as `after` to read these writes. */
+  position?: string;
+  /** The answer comes from the ledger: the work had already been done under this key. */
+  replayed?: boolean;
+}
+
+export interface QueryAnswer extends Origin {
+  result: Result;
+}
+
+export interface BatchAnswer extends Origin {
+  results: Result[];
+}
+
+export interface FetchAnswer {
+  columns: readonly Column[];
+  /** As in `Result`. */
+  rows: Buffer;
+  rowCount: number;
+  /** The row that the cursor is on, from 1. It is 0 before the first row, and one more than the last after it. */
+  position: number;
+}
+
+/** The failure of a batch that is not atomic, with the results of what ran before it. */
+export class PartialBatchError extends OutriggerError {
+  constructor(
+    cause: OutriggerError,
+    readonly results: Result[],
+  ) {
+    super(cause.code, cause.message, cause.fields);
+    this.retryable = cause.retryable;
+    this.native = cause.native;
+  }
+}
+
+const REFS = new WeakMap<Link, ServerRef>();
+
+/** One object for each connection, so that a transport can keep its encoded form. */
+export function serverOf(link: Link): ServerRef {
+  let ref = REFS.get(link);
+  if (!ref) REFS.set(link, (ref = { name: link.server.name, role: link.probe.role }));
+  return ref;
+}

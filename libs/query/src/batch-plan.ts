@@ -1,0 +1,88 @@
+import type { BatchItem, BatchOptions, Connection, Result } from '#engines/contract.js';
+import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import type { Call } from './call.js';
+import { effectOf } from './queries.js';
+import type { BatchRequest } from './requests.js';
+import type { Effect } from './routed.js';
+import { profileOf, styleOf, templateFor, type ProfileStatement, type Template } from './statements.js';
+
+type StatementOfBatch = BatchRequest['statements'][number];
+
+const NO_RESULT: Result = { columns: [], rows: Buffer.alloc(0), rowCount: 0, rowCounts: [] };
+
+/** The statements of a batch, all checked before any of them runs. */
+export class BatchPlan {
+  readonly templates: Template[] = [];
+  readonly profiles: (ProfileStatement | undefined)[] = [];
+  private readonly items: BatchItem[] = [];
+  /** For each item, the index of its statement. One whose `paramSets` is empty has no item. */
+  private readonly indexes: number[] = [];
+
+  /** `check` may refuse a statement. */
+  constructor(
+    call: Call,
+    private readonly statements: readonly StatementOfBatch[],
+    check: (template: Template, profile: ProfileStatement | undefined) => void,
+  ) {
+    for (const [statementIndex, statement] of statements.entries()) {
+      let paramSetIndex: number | undefined;
+      try {
+        const { params, paramSets, types } = statement;
+        if (params && paramSets) throw invalidRequest('Give params or paramSets, not both.');
+        const profile = profileOf(call.datasource!, statement);
+        const template = templateFor(call, statement, styleOf(paramSets?.[0] ?? params));
+        check(template, profile);
+        this.templates.push(template);
+        this.profiles.push(profile);
+        if (paramSets?.length === 0) continue;
+        const sets = (paramSets ?? [params]).map((set, index) => {
+          if (paramSets) paramSetIndex = index;
+          return template.values(set, profile !== undefined);
+        });
+        const { text: sql, verb } = template.compiled;
+        this.items.push({ sql, verb, paramSets: sets, types: types && template.typesOf(types) });
+        this.indexes.push(statementIndex);
+      } catch (error) {
+        if (error instanceof OutriggerError) Object.assign(error.fields, { statementIndex, paramSetIndex });
+        throw error;
+      }
+    }
+    if (statements.length > 1) call.sql = call.statementName = undefined;
+  }
+
+  /** The strongest effect among the statements, as if they were one transaction. */
+  get effect(): Effect {
+    const effects = new Set(this.templates.map(effectOf));
+    return effects.has('write') ? 'write' : effects.has('select') || effects.has('other') ? 'select' : 'read';
+  }
+
+  /** Gives results by statement, up to the one that failed. */
+  async execute(
+    connection: Connection,
+    options: BatchOptions,
+  ): Promise<{ results: Result[]; error?: Error }> {
+    const outcome =
+      this.items.length > 0 ? await connection.executeBatch(this.items, options) : { results: [] };
+    const { error } = outcome;
+    const results: Result[] = [];
+    for (const [item, result] of outcome.results.entries()) {
+      const index = this.indexes[item]!;
+      while (results.length < index) results.push(NO_RESULT);
+      results.push(this.statements[index]!.paramSets ? result : { ...result, rowCounts: undefined });
+    }
+    while (!error && results.length < this.statements.length) results.push(NO_RESULT);
+    if (error instanceof OutriggerError && error.fields.statementIndex !== undefined) {
+      const index = (error.fields.statementIndex = this.indexes[error.fields.statementIndex]!);
+      if (!this.statements[index]!.paramSets) error.fields.paramSetIndex = undefined;
+      this.templates[index]!.locate(error);
+    }
+    return { results, error };
+  }
+
+  /** For use in a transaction. */
+  async executeAll(connection: Connection, options: BatchOptions): Promise<Result[]> {
+    const { results, error } = await this.execute(connection, options);
+    if (error) throw error;
+    return results;
+  }
+}

@@ -1,0 +1,124 @@
+// Several statements on one borrowed connection.
+import type { Connection, Result, TransactionOptions } from '#engines/contract.js';
+import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import type { Link } from '#topology/link.js';
+import type { Access } from '#topology/router.js';
+import { PartialBatchError, serverOf, type BatchAnswer } from './answers.js';
+import { BatchPlan } from './batch-plan.js';
+import type { Call } from './call.js';
+import type { Datasources } from './datasources.js';
+import type { Key } from './ledger.js';
+import { batchRequest, type BatchRequest } from './requests.js';
+import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';
+import { RowBuffer } from './rows.js';
+import { inTransaction, needsSession, positionOf, refuseIfItCommits } from './transaction.js';
+import { validate } from './validate.js';
+
+export interface BatchOptions extends Pick<TransactionOptions, 'readOnly' | 'deferrable'> {
+  /** Parameters and cells are the server's own text. */
+  rawText?: boolean;
+}
+
+export async function runBatch(
+  datasources: Datasources,
+  call: Call,
+  body: unknown,
+  options: BatchOptions = {},
+): Promise<BatchAnswer> {
+  const request = validate(batchRequest, body);
+  call.enter(datasources.get(request.datasource), request.timeoutMs);
+  checkRouting(call, request);
+  const batch = new Batch(call, request, options);
+  try {
+    return await runRouted(call, batch);
+  } catch (error) {
+    throw batch.atomic || !(error instanceof OutriggerError)
+      ? error
+      : new PartialBatchError(error, batch.done);
+  }
+}
+
+class Batch implements Work<BatchAnswer> {
+  readonly access: Access;
+  readonly after: string | undefined;
+  readonly effect: Effect;
+  readonly keyed: boolean;
+  readonly atomic: boolean;
+  /** Without `atomic`: the results that stand. */
+  done: Result[] = [];
+  started = false;
+  private readonly plan: BatchPlan;
+  private readonly key: Key | undefined;
+
+  constructor(
+    private readonly call: Call,
+    private readonly request: BatchRequest,
+    private readonly options: BatchOptions,
+  ) {
+    this.atomic = request.atomic ?? true;
+    if (!this.atomic && request.isolation)
+      throw invalidRequest('Only an atomic batch has an isolation level.');
+    this.plan = new BatchPlan(call, request.statements, (template) => {
+      if (this.atomic) refuseIfItCommits(call, template, 'an atomic batch');
+      else if (template.controlsTransaction || template.compiled.verb === 'savepoint') throw needsSession();
+    });
+    const { profiles, effect } = this.plan;
+    const declared = profiles.every((profile) => profile?.access === 'read') ? 'read' : undefined;
+    this.access =
+      declared ??
+      request.access ??
+      (profiles.some((profile) => profile?.access === 'write') ? 'write' : 'auto');
+    this.after = request.after;
+    this.effect = effect;
+    const cannotWrite = this.access === 'read' || call.readOnlyCaller || options.readOnly;
+    this.keyed = call.idempotencyKey !== undefined && !cannotWrite;
+    if (!this.keyed) return;
+    if (!this.atomic) throw invalidRequest('An Idempotency-Key needs an atomic batch.');
+    const { statements, isolation, maxRows, rowFormat = 'array' } = request;
+    const contents = statements.map((item) => [
+      item.sql,
+      item.statement,
+      item.params,
+      item.paramSets,
+      item.types,
+    ]);
+    const form = options.rawText ? `${rowFormat} text` : rowFormat;
+    this.key = call.datasource!.ledger.keyFor(call, ['batch', contents, isolation, maxRows, form]);
+  }
+
+  async run(link: Link, attempt: Attempt): Promise<BatchAnswer> {
+    const { call, key, request } = this;
+    const { connection } = link;
+    const readOnly = attempt.readOnly || this.options.readOnly;
+    const options = { isolation: request.isolation, readOnly, deferrable: this.options.deferrable };
+    const body = (): Promise<Result[]> => this.executeUncommitted(connection);
+    let outcome: Pick<BatchAnswer, 'results' | 'replayed'>;
+    if (key) outcome = await call.datasource!.ledger.once(call, connection, { key, attempt, options }, body);
+    else if (this.atomic || readOnly)
+      outcome = { results: await inTransaction(call, connection, options, body) };
+    else outcome = { results: await this.executeCommitting(connection) };
+    const position = request.returnPosition ? await positionOf(call, connection) : undefined;
+    return { ...outcome, server: serverOf(link), position };
+  }
+
+  private async executeUncommitted(connection: Connection): Promise<Result[]> {
+    const rows = new RowBuffer(this.call, this.request, true);
+    const { results, error } = await this.plan.execute(connection, { rows, rawText: this.options.rawText });
+    rows.check(false);
+    this.done = results;
+    if (error) throw error;
+    return results;
+  }
+
+  private async executeCommitting(connection: Connection): Promise<Result[]> {
+    const rows = new RowBuffer(this.call, this.request, this.effect === 'read');
+    const { results, error } = await this.plan.execute(connection, { rows, rawText: this.options.rawText });
+    this.started = results.length > 0;
+    this.done = rows.remaining < 0 ? [] : results;
+    if (error instanceof OutriggerError && this.started && this.effect !== 'read') error.retryable = false;
+    if (error) throw error;
+    if (connection.transaction !== 'none') throw needsSession();
+    rows.check(this.effect !== 'read');
+    return results;
+  }
+}

@@ -1,0 +1,120 @@
+import { OutriggerError } from '#engines/errors.js';
+import type { Link } from '#topology/link.js';
+import type { Server } from '#topology/server.js';
+import { ANONYMOUS, hasScope, type Caller } from './caller.js';
+import type { Datasource } from './datasource.js';
+
+/** What a request does. It labels metrics and spans, so the set is fixed. */
+export type Operation =
+  | 'query'
+  | 'stream'
+  | 'batch'
+  | 'session'
+  | 'cursor'
+  | 'describe'
+  | 'metadata'
+  | 'call'
+  | 'lob'
+  | 'status'
+  | 'admin';
+
+/**
+ * One request, from a transport's first sight of it to its answer. It stands in for an AbortController,
+ * which costs too much to make for each: whoever is waiting sets `onAbort`, and clears it afterwards.
+ */
+export class Call {
+  caller: Caller = ANONYMOUS;
+  idempotencyKey: string | undefined;
+  /** The W3C trace context that came with the request. */
+  traceparent: string | undefined;
+  tracestate: string | undefined;
+  /** A transport's own deadline, in milliseconds from the start. The shorter one counts. */
+  transportTimeoutMs = Infinity;
+  aborted: OutriggerError | undefined;
+  onAbort: ((reason: Error) => void) | undefined;
+
+  // For metrics, traces and logs.
+  readonly startedAt = performance.now();
+  datasource: Datasource | undefined;
+  server: Server | undefined;
+  /** Time spent waiting for connections; undefined if it asked for none. */
+  acquireMs: number | undefined;
+  reruns = 0;
+  /** The name of the profile statement. */
+  statementName: string | undefined;
+  /** The caller's text, which can hold values. Telemetry must not emit it as it is. */
+  sql: string | undefined;
+
+  /** The caller has only the `read` scope here. */
+  readOnlyCaller = false;
+  /** Neighbours among the calls in flight. */
+  previous: Call | undefined;
+  next: Call | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private link: Link | undefined;
+
+  constructor(
+    readonly operation: Operation,
+    readonly transport: 'rest' | 'grpc' | 'neon' | 'internal',
+  ) {}
+
+  /** Checks that the caller may use the datasource, and starts the clock. */
+  enter(datasource: Datasource, timeoutMs = datasource.settings.timeoutMs): void {
+    this.readOnlyCaller = !hasScope(this.caller, datasource.name, 'write');
+    if (this.readOnlyCaller && !hasScope(this.caller, datasource.name, 'read')) {
+      throw new OutriggerError('forbidden', `This token may not use the datasource ${datasource.name}.`);
+    }
+    this.datasource = datasource;
+    this.setTimeout(timeoutMs);
+  }
+
+  setTimeout(timeoutMs: number): void {
+    const ms = Math.min(timeoutMs, this.transportTimeoutMs);
+    clearTimeout(this.timer);
+    this.timer = setTimeout(expire, ms, this, ms);
+  }
+
+  /** Starts the clock again. For streams, whose limit is on time without progress. */
+  renew(): void {
+    if (!this.aborted) this.timer?.refresh();
+  }
+
+  abort(reason: OutriggerError): void {
+    if (this.aborted) return;
+    this.aborted = reason;
+    this.onAbort?.(reason);
+    this.link?.cancel(this.datasource!.settings.cancelGraceMs);
+  }
+
+  hangUp(): void {
+    this.abort(timedOut('The caller hung up.'));
+  }
+
+  throwIfAborted(): void {
+    if (this.aborted) throw this.aborted;
+  }
+
+  /** From here until `leave`, an abort cancels whatever runs on the link. */
+  runOn(link: Link): void {
+    this.link = link;
+    this.server = link.server;
+  }
+
+  leave(): void {
+    this.link = undefined;
+  }
+
+  stopClock(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+}
+
+function expire(call: Call, ms: number): void {
+  call.abort(timedOut(`The deadline of ${Math.round(ms)} ms passed.`));
+}
+
+/** Reaches the caller only where the work is known to have had no effect. */
+function timedOut(detail: string): OutriggerError {
+  return Object.assign(new OutriggerError('timeout', detail), { retryable: true });
+}

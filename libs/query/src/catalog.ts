@@ -1,0 +1,79 @@
+// What a server can tell without running anything of the caller's.
+import type { Description } from '#engines/contract.js';
+import { OutriggerError, unsupported } from '#engines/errors.js';
+import { tokenize } from '#engines/sql/tokens.js';
+import type { ParamStyle } from '#engines/sql/compile.js';
+import type { Call } from './call.js';
+import type { Datasource } from './datasource.js';
+import type { Datasources } from './datasources.js';
+import { describeRequest, metadataRequest } from './requests.js';
+import { runRouted } from './routed.js';
+import { profileOf, refuseIfProfileOnly, templateFor } from './statements.js';
+import { validate } from './validate.js';
+
+export const METADATA_KINDS = ['tables', 'columns', 'keys', 'indexes', 'routines'] as const;
+
+export type MetadataKind = (typeof METADATA_KINDS)[number];
+
+export interface DescribeAnswer {
+  /** In the caller's order; `name` is set for `:name` placeholders. */
+  params: (Description['params'][number] & { name?: string })[];
+  columns: Description['columns'];
+}
+
+export async function describe(datasources: Datasources, call: Call, body: unknown): Promise<DescribeAnswer> {
+  const request = validate(describeRequest, body);
+  const datasource = datasources.get(request.datasource);
+  call.enter(datasource, request.timeoutMs);
+  const sql = profileOf(datasource, request)?.sql ?? request.sql ?? '';
+  const template = templateFor(call, request, placeholderStyle(datasource, sql));
+  const { text, verb, slots, keys } = template.compiled;
+  const types = request.types && template.typesOf(request.types);
+  const { params, columns } = await runRouted(call, {
+    access: request.access ?? 'auto',
+    effect: 'read',
+    run: ({ connection }) =>
+      connection
+        .describe({ sql: text, verb, params: slots.map(() => null), types })
+        .catch((error: unknown) => {
+          throw template.locate(error);
+        }),
+  });
+  const ordered = template.style === 'named' ? keys : keys.toSorted((a, b) => Number(a) - Number(b));
+  return {
+    params: ordered.map((key) => ({
+      name: typeof key === 'string' ? key : undefined,
+      ...(params[slots.indexOf(key)] ?? { type: 'unknown', kind: 'text' }),
+    })),
+    columns,
+  };
+}
+
+/** With no parameters to go by, the text itself says how they would be given. */
+export function placeholderStyle({ engine }: Datasource, sql: string): ParamStyle {
+  return tokenize(sql, engine.dialect.syntax).some((token) => token.type === 'named')
+    ? 'named'
+    : 'positional';
+}
+
+export async function readMetadata(
+  datasources: Datasources,
+  call: Call,
+  kind: string,
+  body: unknown,
+): Promise<object[]> {
+  const { datasource: name, timeoutMs, ...filter } = validate(metadataRequest, body);
+  const known = METADATA_KINDS.find((candidate) => candidate === kind);
+  if (!known)
+    throw new OutriggerError('not_found', `The kinds of metadata are: ${METADATA_KINDS.join(', ')}.`);
+  const datasource = datasources.get(name);
+  call.enter(datasource, timeoutMs);
+  refuseIfProfileOnly(call);
+  const { metadata } = datasource.engine;
+  if (!metadata) throw unsupported(datasource.engine.name, 'metadata');
+  return runRouted<object[]>(call, {
+    access: 'auto',
+    effect: 'read',
+    run: ({ connection }) => metadata[known](connection, filter),
+  });
+}

@@ -1,0 +1,216 @@
+// What a caller can ask of a cursor.
+import type { Column, Result, Statement } from '#engines/contract.js';
+import { invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
+import { singleTable } from '#engines/sql/classify.js';
+import { statementTokens } from '#engines/sql/compile.js';
+import type { JsonObject } from '#engines/values/json.js';
+import { RowWriter } from '#engines/values/row-writer.js';
+import { serverOf, type FetchAnswer, type Origin } from './answers.js';
+import type { Call } from './call.js';
+import { mayNotWrite } from './caller.js';
+import type { Datasources } from './datasources.js';
+import { OpenCursor, type CursorSettings } from './open-cursor.js';
+import { accessFor } from './queries.js';
+import * as requests from './requests.js';
+import { RowBuffer } from './rows.js';
+import type { Session } from './session.js';
+import { enterSession, newId, type Sessions } from './sessions.js';
+import { profileOf, refuseIfProfileOnly, templateFor } from './statements.js';
+import { validate } from './validate.js';
+
+export type Change = Pick<Result, 'rowCount' | 'generatedKeys'>;
+
+export class CursorCalls {
+  private readonly byId = new Map<string, OpenCursor>();
+
+  constructor(
+    private readonly datasources: Datasources,
+    private readonly sessions: Sessions,
+  ) {}
+
+  /** How many are open on a datasource. */
+  countOn(datasource: string): number {
+    return [...this.byId.values()].filter(({ session }) => session.datasource.name === datasource).length;
+  }
+
+  async open(call: Call, body: unknown): Promise<Origin & { cursor: string; columns: readonly Column[] }> {
+    const request = validate(requests.openCursorRequest, body);
+    const { scroll = false, hold = false, updatable = false, rowFormat } = request;
+    const given =
+      request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
+    if (!given) call.enter(this.datasources.get(request.datasource), request.timeoutMs);
+    const { engine } = call.datasource!;
+    if (!engine.cursors) throw unsupported(engine.name, 'cursors');
+    const profile = profileOf(call.datasource!, request);
+    const template = templateFor(call, request);
+    const statement = template.bind(request, profile !== undefined);
+    if (statement.verb !== 'select')
+      throw invalidRequest('A cursor needs a query that only reads, such as a SELECT.');
+    const access = accessFor(request, profile);
+    const updatableTable = updatable ? tableToUpdate(call, statement) : undefined;
+    if (updatable && (given ? given.options.readOnly : access === 'read')) {
+      throw new OutriggerError('read_only', 'An updatable cursor cannot be read-only.');
+    }
+
+    // With no session to commit it, only an updatable cursor may write.
+    const own = { access, after: request.after, readOnly: !updatable };
+    const session = given ?? (await this.sessions.open(call, own)).session;
+    const settings = { scroll, hold, updatableTable, rowFormat, ownsSession: !given };
+    try {
+      return await session.run(call, () => this.declare(call, session, statement, settings));
+    } catch (error) {
+      if (!given) session.end('closed');
+      throw template.locate(error);
+    }
+  }
+
+  async fetch(call: Call, id: string, body: unknown): Promise<FetchAnswer> {
+    const request = validate(requests.fetchRequest, body);
+    const open = this.enter(call, id, request);
+    const { moves, session, settings } = open;
+    moves.check(request);
+    return this.inTurn(call, open, async () => {
+      const buffer = new RowBuffer(call, { rowFormat: request.rowFormat ?? settings.rowFormat }, false);
+      const rows = new RowWriter(buffer);
+      const before = moves.position;
+      const fetch = (): Promise<number> => moves.fetch(request, rows);
+      // A hold cursor is read as it stands, and begins no transaction.
+      const rowCount = await (session.inTransaction ? session.work(call, fetch) : fetch());
+      if (buffer.remaining < 0) {
+        // The rows that were dropped cannot be had again from a forward-only cursor.
+        if (settings.scroll) moves.position = before;
+        else await this.dispose(open);
+        throw new OutriggerError(
+          'result_too_large',
+          `These rows are too large for one answer, so fetch fewer.${settings.scroll ? '' : ' The cursor has been closed.'}`,
+          { committed: false },
+        );
+      }
+      if (moves.position !== before) open.rowDeleted = false;
+      return { columns: open.cursor.columns, rows: rows.finish(), rowCount, position: moves.position };
+    });
+  }
+
+  async update(call: Call, id: string, body: unknown): Promise<Change> {
+    const request = validate(requests.cursorValuesRequest, body);
+    if (Object.keys(request.values).length === 0)
+      throw invalidRequest('The field values must name a column.');
+    const open = this.enter(call, id, request);
+    return this.change(call, open, true, async () => ({
+      rowCount: await open.cursor.update(request.values as JsonObject),
+    }));
+  }
+
+  async delete(call: Call, id: string, body: unknown): Promise<Change> {
+    const open = this.enter(call, id, validate(requests.plainRequest, body));
+    return this.change(call, open, true, async () => {
+      const rowCount = await open.cursor.delete();
+      open.rowDeleted = true;
+      return { rowCount };
+    });
+  }
+
+  async insert(call: Call, id: string, body: unknown): Promise<Change> {
+    const request = validate(requests.cursorValuesRequest, body);
+    const open = this.enter(call, id, request);
+    return this.change(call, open, false, async () => {
+      const { rowCount, generatedKeys } = await open.cursor.insert(request.values as JsonObject);
+      return { rowCount, generatedKeys };
+    });
+  }
+
+  /** A cursor that has no session of the caller's commits its changes here. */
+  async close(call: Call, id: string): Promise<void> {
+    const open = this.enter(call, id, {});
+    const { session, settings } = open;
+    try {
+      await this.inTurn(call, open, () =>
+        settings.ownsSession && settings.updatableTable ? session.commit() : open.close(),
+      );
+    } finally {
+      if (settings.ownsSession) session.end('closed');
+    }
+  }
+
+  private async declare(
+    call: Call,
+    session: Session,
+    statement: Statement,
+    wanted: CursorSettings,
+  ): ReturnType<CursorCalls['open']> {
+    const { engine, settings } = session.datasource;
+    if (session.cursors.size >= settings.sessions.maxCursors) {
+      throw invalidRequest(
+        `A session can have ${settings.sessions.maxCursors} open cursors (sessions.maxCursors).`,
+      );
+    }
+    const commitsAtOnce = session.options.autoCommit && !session.inTransaction;
+    if (commitsAtOnce && wanted.updatableTable) {
+      throw invalidRequest('An updatable cursor needs a transaction, and this session auto-commits.');
+    }
+    const options = { ...wanted, hold: wanted.ownsSession ? false : wanted.hold || commitsAtOnce };
+    const id = newId('c');
+    const declare = async (): Promise<OpenCursor> => {
+      const cursor = await engine.cursors!.open(session.connection, statement, options);
+      const open = new OpenCursor(session, cursor, options, () => this.byId.delete(id));
+      this.byId.set(id, open);
+      return open;
+    };
+    const { cursor } = await (commitsAtOnce
+      ? session.atomically(call, declare)
+      : session.work(call, declare));
+    return { cursor: id, columns: cursor.columns, server: serverOf(session.link) };
+  }
+
+  private change(
+    call: Call,
+    open: OpenCursor,
+    needsRow: boolean,
+    step: () => Promise<Change>,
+  ): Promise<Change> {
+    if (!open.settings.updatableTable)
+      throw invalidRequest('This cursor was not opened with "updatable": true.');
+    return this.inTurn(call, open, () => {
+      if (needsRow && (!open.moves.onRow || open.rowDeleted)) {
+        throw invalidRequest('The cursor has no current row. Fetch one first.');
+      }
+      return open.session.atomically(call, step);
+    });
+  }
+
+  private inTurn<T>(call: Call, open: OpenCursor, step: () => Promise<T>): Promise<T> {
+    return open.session.run(call, () => {
+      // A call that was ahead in the queue may have closed it.
+      if (!open.isOpen) throw noSuchCursor();
+      return step();
+    });
+  }
+
+  private async dispose(open: OpenCursor): Promise<void> {
+    await open.close();
+    if (open.settings.ownsSession) open.session.end('closed');
+  }
+
+  private enter(call: Call, id: string, request: { timeoutMs?: number }): OpenCursor {
+    const open = this.byId.get(id);
+    if (open?.session.owner !== call.caller.name) throw noSuchCursor();
+    enterSession(call, open.session, request);
+    return open;
+  }
+}
+
+function tableToUpdate(call: Call, statement: Statement): string {
+  if (call.readOnlyCaller) throw mayNotWrite();
+  refuseIfProfileOnly(call);
+  const table = singleTable(statementTokens(statement.sql, call.datasource!.engine.dialect));
+  if (table === undefined)
+    throw invalidRequest('An updatable cursor must read one table, with no join or grouping.');
+  return table;
+}
+
+function noSuchCursor(): OutriggerError {
+  return new OutriggerError(
+    'not_found',
+    'No such cursor. It may have been closed, have ended with its transaction or session, or belong to another caller or sidecar.',
+  );
+}

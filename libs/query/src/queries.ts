@@ -1,0 +1,134 @@
+// One statement on a borrowed connection.
+import type { Connection, Result, Statement } from '#engines/contract.js';
+import { invalidRequest } from '#engines/errors.js';
+import { RowWriter, type RowStream } from '#engines/values/row-writer.js';
+import type { Link } from '#topology/link.js';
+import type { Access } from '#topology/router.js';
+import { serverOf, type QueryAnswer } from './answers.js';
+import type { Call } from './call.js';
+import type { Datasources } from './datasources.js';
+import type { Key } from './ledger.js';
+import { queryRequest, type QueryRequest } from './requests.js';
+import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';
+import { RowBuffer, RowRelay } from './rows.js';
+import { profileOf, templateFor, type ProfileStatement, type Template } from './statements.js';
+import { needsSession, positionOf, refuseIfItCommits } from './transaction.js';
+import { validate } from './validate.js';
+
+export interface QueryOptions {
+  /** Rows go here as they come, and not into the answer. */
+  stream?: RowStream;
+  /** Parameters and cells are the server's own text. */
+  rawText?: boolean;
+}
+
+export function runQuery(
+  datasources: Datasources,
+  call: Call,
+  body: unknown,
+  options?: QueryOptions,
+): Promise<QueryAnswer> {
+  const request = validate(queryRequest, body);
+  const datasource = datasources.get(request.datasource);
+  const profile = profileOf(datasource, request);
+  call.enter(datasource, request.timeoutMs ?? profile?.timeoutMs);
+  checkRouting(call, request);
+  return runRouted(call, new Query(call, request, profile, options));
+}
+
+/** A profile's `read` cannot be widened. Left to `auto`, a statement goes where its profile says. */
+export function accessFor(request: { access?: Access }, profile: ProfileStatement | undefined): Access {
+  if (!profile) return request.access ?? 'auto';
+  return profile.access === 'read' || request.access === 'read' ? 'read' : 'write';
+}
+
+export function effectOf({ compiled, writes }: Template): Effect {
+  if (compiled.verb === 'select') return compiled.callsFunction ? 'select' : 'read';
+  return writes ? 'write' : 'other';
+}
+
+class Query implements Work<QueryAnswer> {
+  readonly access: Access;
+  readonly after: string | undefined;
+  readonly effect: Effect;
+  readonly keyed: boolean;
+  private readonly template: Template;
+  private readonly statement: Statement;
+  private readonly relay: RowRelay | undefined;
+  private readonly rawText: boolean | undefined;
+  private readonly key: Key | undefined;
+
+  constructor(
+    private readonly call: Call,
+    private readonly request: QueryRequest,
+    profile: ProfileStatement | undefined,
+    options: QueryOptions | undefined,
+  ) {
+    const template = (this.template = templateFor(call, request));
+    if (template.controlsTransaction || template.compiled.verb === 'savepoint') throw needsSession();
+    this.statement = template.bind(request, profile !== undefined);
+    this.access = accessFor(request, profile);
+    this.after = request.after;
+    this.effect = effectOf(template);
+    this.relay = options?.stream && new RowRelay(call, request, options.stream);
+    this.rawText = options?.rawText;
+    // What cannot write needs no key.
+    this.keyed = call.idempotencyKey !== undefined && this.access !== 'read' && !call.readOnlyCaller;
+    if (!this.keyed) return;
+    if (this.relay)
+      throw invalidRequest('A stream cannot have an Idempotency-Key, since its rows are not kept.');
+    refuseIfItCommits(call, template, 'a request with an Idempotency-Key');
+    const { sql, statement, params, types, maxRows, rowFormat = 'array' } = request;
+    const form = this.rawText ? `${rowFormat} text` : rowFormat;
+    this.key = call.datasource!.ledger.keyFor(call, ['query', sql, statement, params, types, maxRows, form]);
+  }
+
+  get started(): boolean {
+    return this.relay?.started === true;
+  }
+
+  async run(link: Link, attempt: Attempt): Promise<QueryAnswer> {
+    const { call, request, effect } = this;
+    const { connection } = link;
+    const { readOnly } = attempt;
+    let answer: QueryAnswer;
+    try {
+      if (this.key) answer = await this.runKeyed(link, attempt, this.key);
+      else {
+        const target =
+          this.relay ?? new RowBuffer(call, request, readOnly || effect === 'read' || effect === 'select');
+        const only = !request.returnPosition;
+        const options = { rows: new RowWriter(target), readOnly, only, rawText: this.rawText };
+        const result = await connection.execute(this.statement, options);
+        if (connection.transaction !== 'none') throw needsSession();
+        target.check(!readOnly && effect !== 'read');
+        answer = { result, server: serverOf(link) };
+      }
+    } catch (error) {
+      throw this.template.locate(error);
+    }
+    if (request.returnPosition) answer.position = await positionOf(call, connection);
+    return answer;
+  }
+
+  private async runKeyed(link: Link, attempt: Attempt, key: Key): Promise<QueryAnswer> {
+    const { call } = this;
+    const { results, replayed } = await call.datasource!.ledger.once(
+      call,
+      link.connection,
+      { key, attempt, options: {} },
+      async () => [await this.executeUncommitted(link.connection)],
+    );
+    return { result: results[0]!, server: serverOf(link), replayed };
+  }
+
+  private async executeUncommitted(connection: Connection): Promise<Result> {
+    const buffer = new RowBuffer(this.call, this.request, true);
+    const result = await connection.execute(this.statement, {
+      rows: new RowWriter(buffer),
+      rawText: this.rawText,
+    });
+    buffer.check(false);
+    return result;
+  }
+}

@@ -1,0 +1,186 @@
+// Runs a request on a borrowed connection, and decides after each failure whether it may be run again.
+import { ConnectionLostError, invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
+import type { Link } from '#topology/link.js';
+import type { Access } from '#topology/router.js';
+import type { Call } from './call.js';
+import { mayNotWrite } from './caller.js';
+import { outcomeUnknown, readLost, transactionLost, UncommittedLoss } from './losses.js';
+
+/**
+ * What work looks like from its text. A `read` calls no function, and a `select` might write through one.
+ * A `write` is all or nothing. `other` is anything else, and might commit a part and then fail.
+ */
+export type Effect = 'read' | 'select' | 'write' | 'other';
+
+export interface Work<T> {
+  readonly access: Access;
+  readonly after?: string;
+  readonly effect: Effect;
+  /** The ledger makes it safe to run again. */
+  readonly keyed?: boolean;
+  /** Whether a part of it stands or has reached the caller, so that it must not be run again. */
+  readonly started?: boolean;
+  run(link: Link, attempt: Attempt): Promise<T>;
+}
+
+export interface Attempt {
+  /** The work must run so that it cannot write. */
+  readonly readOnly: boolean;
+  /** Why an earlier try may have committed. Keyed work clears it once the ledger shows that none did. */
+  doubt: Error | undefined;
+}
+
+// A statement that brings its server down must not be sent round the cluster.
+const MAX_RERUNS = { keyed: 8, other: 3 };
+
+export async function runRouted<T>(call: Call, work: Work<T>): Promise<T> {
+  const { topology } = call.datasource!;
+  const tries = new Tries(call, work);
+  for (;;) {
+    let link = topology.router.tryAcquire(tries.access, work.after);
+    if (link) call.acquireMs ??= 0;
+    else link = await tries.waitForLink();
+    tries.begin(link);
+    let failure: unknown;
+    try {
+      call.throwIfAborted();
+      return await work.run(link, tries);
+    } catch (error) {
+      failure = error;
+    } finally {
+      call.leave();
+      link.release();
+    }
+    await tries.judge(failure, link);
+  }
+}
+
+/** Waits for a connection, and counts the wait. */
+export async function acquire(call: Call, access: Access, after: string | undefined): Promise<Link> {
+  const since = performance.now();
+  try {
+    return await call.datasource!.topology.router.acquire(access, after, call);
+  } finally {
+    call.acquireMs = (call.acquireMs ?? 0) + performance.now() - since;
+  }
+}
+
+/** Checks the routing fields of a request against the engine and the caller's scope. */
+export function checkRouting(
+  call: Call,
+  request: { access?: Access; after?: string; returnPosition?: boolean },
+): void {
+  if (request.access === 'write' && call.readOnlyCaller) throw mayNotWrite();
+  if (request.after === undefined && !request.returnPosition) return;
+  const { positions, name } = call.datasource!.engine;
+  if (!positions) throw unsupported(name, 'returnPosition and after');
+  if (request.after !== undefined && !positions.isValid(request.after)) {
+    throw invalidRequest('The field after must be a position that this datasource has returned.');
+  }
+}
+
+class Tries implements Attempt {
+  access: Access;
+  readOnly = false;
+  doubt: Error | undefined;
+  /** Every try is read-only, wherever it runs. */
+  private confined: boolean;
+
+  constructor(
+    private readonly call: Call,
+    private readonly work: Work<unknown>,
+  ) {
+    this.confined = work.access === 'read' || call.readOnlyCaller;
+    // A secondary would only refuse it.
+    const needsPrimary = !this.confined && (work.effect === 'write' || work.keyed);
+    this.access = needsPrimary ? 'write' : work.access;
+  }
+
+  async waitForLink(): Promise<Link> {
+    try {
+      return await acquire(this.call, this.access, this.work.after);
+    } catch (error) {
+      throw this.final(error);
+    }
+  }
+
+  begin(link: Link): void {
+    this.readOnly = this.confined || link.server !== this.call.datasource!.topology.primary;
+    if (this.readOnly || (this.work.effect === 'read' && !this.work.keyed)) link.use = 'read';
+    this.call.runOn(link);
+  }
+
+  /** Returns if the work is to be run again, and otherwise throws what the caller is to hear. */
+  async judge(error: unknown, link: Link): Promise<void> {
+    if (error instanceof ConnectionLostError || error instanceof UncommittedLoss)
+      return this.afterLoss(error);
+    if (!(error instanceof OutriggerError)) throw this.final(error);
+    const { call, work } = this;
+    const cancelled = error.code === 'timeout';
+    const mayRunAgain = !call.aborted && !work.started;
+    if (error.code === 'read_only' && mayRunAgain && (await this.shouldWaitForPrimary(link))) {
+      this.access = 'write';
+    } else if (mayRunAgain && this.isRecoveryConflict(error, link)) {
+      // The same conflict is likely to come again, and the primary has none.
+      if (++call.reruns > 1) this.access = 'auto';
+    } else {
+      const verdict = (cancelled && call.aborted) || error;
+      if (cancelled) verdict.retryable = verdict.code !== 'result_too_large';
+      if (!this.readOnly && (work.effect === 'other' || (work.started && work.effect === 'write'))) {
+        verdict.retryable = false;
+      }
+      throw this.final(verdict);
+    }
+  }
+
+  private afterLoss(error: ConnectionLostError | UncommittedLoss): void {
+    const { call, work } = this;
+    const sent = error instanceof UncommittedLoss || error.sent;
+    const mayHaveCommitted = error instanceof ConnectionLostError && sent && !this.readOnly;
+    if (mayHaveCommitted) this.doubt = error;
+    if (call.aborted) throw this.final(call.aborted);
+    if (!sent && !work.started) return;
+
+    const isSelect = work.access === 'auto' && (work.effect === 'read' || work.effect === 'select');
+    const safe = work.keyed || this.readOnly || isSelect;
+    if (safe && !work.started && call.reruns++ < MAX_RERUNS[work.keyed ? 'keyed' : 'other']) {
+      // If it wrote, the server refuses it this time, and the doubt stands.
+      if (mayHaveCommitted && !work.keyed) this.confined = true;
+      return;
+    }
+    const lostWrite = error instanceof UncommittedLoss && !this.readOnly;
+    throw this.final(lostWrite ? transactionLost(error) : readLost(error, true));
+  }
+
+  private async shouldWaitForPrimary(link: Link): Promise<boolean> {
+    const { call } = this;
+    const { topology } = call.datasource!;
+    if (this.confined) return false;
+    if (this.readOnly) return true;
+    // The borrower may have made its own transaction read-only. Only the monitor can tell.
+    topology.doubt();
+    link.server.monitor.renew();
+    await new Promise<unknown>((resolve) => {
+      call.onAbort = resolve;
+      void link.server.monitor.recheck().then(resolve);
+    });
+    call.onAbort = undefined;
+    const changed = link.server !== topology.primary || link.isRetired;
+    return changed && this.work.effect !== 'other' && call.reruns++ < MAX_RERUNS.other;
+  }
+
+  private isRecoveryConflict(error: OutriggerError, link: Link): boolean {
+    const onSecondary = link.probe.role === 'secondary';
+    return error.code === 'serialization_failure' && onSecondary && this.call.reruns < MAX_RERUNS.other;
+  }
+
+  /** While an earlier try may have committed, no error may claim that the work had no effect. */
+  private final(error: unknown): unknown {
+    const { doubt, work } = this;
+    if (!doubt || !(error instanceof OutriggerError) || error.code === 'outcome_unknown') return error;
+    if (work.keyed || work.effect !== 'read' || error.code === 'read_only')
+      return outcomeUnknown(doubt, work.keyed);
+    // A view or a row policy can hide a write even here.
+    return Object.assign(error, { retryable: false });
+  }
+}

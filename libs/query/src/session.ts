@@ -1,0 +1,256 @@
+import type { Connection, TransactionOptions } from '#engines/contract.js';
+import { ConnectionLostError, OutriggerError } from '#engines/errors.js';
+import { WaitQueue } from '#pool/wait-queue.js';
+import type { Link } from '#topology/link.js';
+import type { Call } from './call.js';
+import type { Datasource } from './datasource.js';
+import { outcomeUnknown, transactionLost, UncommittedLoss } from './losses.js';
+import type { OpenCursor } from './open-cursor.js';
+import { savepoint } from './transaction.js';
+
+export interface SessionOptions extends TransactionOptions {
+  autoCommit: boolean;
+  lockTimeoutMs?: number;
+  idleTimeoutMs: number;
+}
+
+export type EndReason = 'closed' | 'idle' | 'lifetime' | 'lost' | 'shutdown';
+
+const MAX_QUEUED_CALLS = 256;
+const OWN_SAVEPOINT = 'outrigger_step';
+
+/** One pinned connection. Its calls run one at a time, in the order they came, and it is never replaced silently. */
+export class Session {
+  readonly cursors = new Set<OpenCursor>();
+  /** Set by a step that can commit: if its connection is lost from then on, the outcome is unknown. */
+  mayCommit = false;
+  private readonly turns = new WaitQueue<void>(
+    () => Infinity,
+    () => new Error('Each call has its own deadline'),
+  );
+  private running: Call | undefined;
+  private busy = false;
+  private ended: OutriggerError | undefined;
+  private released = false;
+  private holdsLink = true;
+  /** The server has rolled the transaction back by itself, as MySQL does after a deadlock. */
+  private rolledBack = false;
+  private readonly idleTimer: NodeJS.Timeout;
+  private readonly lifeTimer: NodeJS.Timeout | undefined;
+
+  /** `onGone` is called once nobody needs to be told any more what became of it. */
+  constructor(
+    readonly owner: string,
+    readonly datasource: Datasource,
+    public link: Link,
+    readonly options: SessionOptions,
+    private readonly onGone: () => void,
+  ) {
+    this.watch(link);
+    this.idleTimer = setTimeout(
+      () => (this.busy ? this.idleTimer.refresh() : this.end('idle')),
+      options.idleTimeoutMs,
+    );
+    const { maxLifetimeMs } = datasource.settings.sessions;
+    if (Number.isFinite(maxLifetimeMs))
+      this.lifeTimer = setTimeout(() => this.end('lifetime'), maxLifetimeMs);
+  }
+
+  get connection(): Connection {
+    return this.link.connection;
+  }
+
+  get inTransaction(): boolean {
+    return this.rolledBack || this.connection.transaction !== 'none';
+  }
+
+  /** Whether it still holds its connection. */
+  get isLive(): boolean {
+    return !this.released;
+  }
+
+  /** Runs `step` when its turn comes. */
+  async run<T>(call: Call, step: () => Promise<T>): Promise<T> {
+    call.throwIfAborted();
+    if (this.turns.length >= MAX_QUEUED_CALLS) {
+      throw new OutriggerError('pool_exhausted', `${MAX_QUEUED_CALLS} calls already wait on this session.`);
+    }
+    if (this.busy) await this.turns.wait(call);
+    this.busy = true;
+    this.mayCommit = false;
+    try {
+      if (this.ended) throw this.ended;
+      call.throwIfAborted();
+      call.runOn(this.link);
+      this.running = call;
+      return await step();
+    } catch (error) {
+      throw this.explain(error, call);
+    } finally {
+      call.leave();
+      this.running = undefined;
+      void this.passTurn();
+    }
+  }
+
+  /** Runs a step of the caller's transaction, first beginning one unless each statement commits by itself. */
+  async work<T>(call: Call, step: () => Promise<T>): Promise<T> {
+    if (this.rolledBack) throw rolledBackByServer('Roll back before you go on.');
+    if (!this.options.autoCommit && !this.inTransaction) await this.begin(call);
+    const { inTransaction } = this;
+    if (!inTransaction) this.mayCommit = true;
+    try {
+      return await step();
+    } catch (error) {
+      if (inTransaction && this.connection.transaction === 'none' && !this.mayCommit) this.rolledBack = true;
+      throw error;
+    }
+  }
+
+  /** Like `work`, but all or nothing: a failure leaves the session as it was. */
+  atomically<T>(call: Call, step: () => Promise<T>, { keepSavepoints = false } = {}): Promise<T> {
+    return this.work(call, async () => {
+      const own = !this.inTransaction;
+      this.mayCommit = false;
+      await (own ? this.begin(call) : savepoint(call, this.connection, 'set', OWN_SAVEPOINT));
+      let value: T;
+      try {
+        call.throwIfAborted();
+        value = await step();
+        call.throwIfAborted();
+      } catch (error) {
+        if (error instanceof OutriggerError) await this.undo(call, own);
+        throw error;
+      }
+      if (own) await this.commit();
+      else if (!keepSavepoints) await savepoint(call, this.connection, 'release', OWN_SAVEPOINT);
+      return value;
+    });
+  }
+
+  async begin(call: Call): Promise<void> {
+    await this.connection.begin(this.options);
+    call.throwIfAborted();
+  }
+
+  async commit(): Promise<void> {
+    if (this.rolledBack) {
+      await this.rollback();
+      throw rolledBackByServer('It was not committed.');
+    }
+    if (!this.inTransaction) return;
+    this.mayCommit = true;
+    let committed = false;
+    try {
+      await this.connection.commit();
+      committed = true;
+    } finally {
+      await this.closeCursors((cursor) => !cursor.outlives(committed));
+    }
+  }
+
+  async rollback(): Promise<void> {
+    this.rolledBack = false;
+    await this.connection.rollback();
+    await this.closeCursors((cursor) => !cursor.outlives(false));
+  }
+
+  /** Closing is only tidying up, and must not put a commit in doubt. */
+  async closeCursors(which: (cursor: OpenCursor) => boolean): Promise<void> {
+    for (const cursor of [...this.cursors].filter(which)) await cursor.close().catch(() => undefined);
+  }
+
+  /** Where only a new connection would be clean, `replacement` gives one. The caller has asked for just that. */
+  async scrub(call: Call, replacement: () => Promise<Link>): Promise<void> {
+    const { link, connection, options } = this;
+    if (await connection.scrub().catch(() => false)) {
+      if (options.lockTimeoutMs !== undefined) await connection.setLockTimeout(options.lockTimeoutMs);
+      return;
+    }
+    if (this.ended) throw this.ended;
+    call.leave();
+    link.onLost = undefined;
+    link.destroy('It could not be scrubbed');
+    link.release();
+    this.holdsLink = false;
+    try {
+      this.watch((this.link = await replacement()));
+      this.holdsLink = true;
+    } catch (error) {
+      this.end('lost', new Error('No new connection could be had for the scrub'));
+      throw error;
+    }
+  }
+
+  /** Rolls back and frees the connection, as soon as no call is using it. */
+  end(reason: EndReason, cause?: Error): void {
+    if (!this.ended) this.datasource.sessionsEnded[reason]++;
+    this.ended ??= endedError(reason, cause);
+    clearTimeout(this.lifeTimer);
+    if (reason !== 'lost') {
+      // A lost session stays known for one more idle period, so that its owner hears why.
+      clearTimeout(this.idleTimer);
+      for (const cursor of this.cursors) cursor.forget();
+      this.onGone();
+      this.running?.abort(this.ended);
+    }
+    if (!this.busy) this.release();
+  }
+
+  private watch(link: Link): void {
+    if (this.options.readOnly && link.probe.role === 'secondary') link.use = 'read';
+    link.onLost = () => this.end('lost', new Error('The server went away or was replaced'));
+  }
+
+  private async undo(call: Call, own: boolean): Promise<void> {
+    call.leave();
+    await this.link.settle();
+    if (own) return this.rollback();
+    if (this.connection.transaction === 'none') return;
+    await savepoint(call, this.connection, 'rollback', OWN_SAVEPOINT);
+    await savepoint(call, this.connection, 'release', OWN_SAVEPOINT);
+  }
+
+  private explain(error: unknown, call: Call): unknown {
+    if (error instanceof ConnectionLostError || error instanceof UncommittedLoss) {
+      this.link.destroy(error.message);
+      const sent = error instanceof ConnectionLostError && error.sent;
+      return sent && this.mayCommit && !this.options.readOnly
+        ? outcomeUnknown(error)
+        : transactionLost(error);
+    }
+    if (!(error instanceof OutriggerError)) return error;
+    if (error.code === 'read_only' && !this.options.readOnly) this.datasource.topology.doubt();
+    if (error.code !== 'timeout' || !call.aborted || error === call.aborted) return error;
+    return Object.assign(call.aborted, { retryable: call.aborted.retryable && !this.mayCommit });
+  }
+
+  private async passTurn(): Promise<void> {
+    const settled = this.released || !this.holdsLink ? undefined : this.link.settle();
+    if (settled) await settled;
+    if (this.ended) this.release();
+    else this.idleTimer.refresh();
+    this.busy = this.turns.serve();
+  }
+
+  private release(): void {
+    if (this.released) return;
+    this.released = true;
+    if (this.holdsLink) this.link.release();
+    this.datasource.pins.give();
+  }
+}
+
+function rolledBackByServer(consequence: string): OutriggerError {
+  return new OutriggerError('sql_error', `The server has rolled the transaction back. ${consequence}`, {
+    sqlState: '25P02',
+  });
+}
+
+function endedError(reason: EndReason, cause: Error | undefined): OutriggerError {
+  if (reason === 'lost') return transactionLost(cause!);
+  if (reason === 'shutdown')
+    return new OutriggerError('shutting_down', 'The session was rolled back for a shutdown.');
+  const how = reason === 'closed' ? 'has been closed' : 'has expired';
+  return new OutriggerError('not_found', `The session ${how}, and its open work was rolled back.`);
+}

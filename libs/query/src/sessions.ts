@@ -1,0 +1,105 @@
+import { randomBytes } from 'node:crypto';
+import { ConnectionLostError, invalidRequest, OutriggerError } from '#engines/errors.js';
+import type { Link } from '#topology/link.js';
+import type { Access } from '#topology/router.js';
+import type { Call } from './call.js';
+import { mayNotWrite } from './caller.js';
+import type { OpenSessionRequest } from './requests.js';
+import { acquire, checkRouting } from './routed.js';
+import { Session, type EndReason } from './session.js';
+
+/** 128 random bits, after a letter that says what it is. */
+export function newId(kind: 's' | 'c'): string {
+  return `${kind}_${randomBytes(16).toString('base64url')}`;
+}
+
+/** The open sessions, by id. */
+export class Sessions {
+  private readonly byId = new Map<string, Session>();
+
+  /** How many still hold a connection. */
+  get liveCount(): number {
+    return [...this.byId.values()].filter((session) => session.isLive).length;
+  }
+
+  /** Comes after `call.enter`. */
+  async open(call: Call, request: OpenSessionRequest): Promise<{ id: string; session: Session }> {
+    const datasource = call.datasource!;
+    const { sessions } = datasource.settings;
+    const { autoCommit = false, isolation, lockTimeoutMs, after } = request;
+    checkRouting(call, request);
+    const idleTimeoutMs = Math.min(request.idleTimeoutMs ?? sessions.idleTimeoutMs, 2 ** 31 - 1);
+    const readOnly = call.readOnlyCaller || request.readOnly === true || request.access === 'read';
+    const access = readOnly ? (request.access ?? 'auto') : 'write';
+
+    await datasource.pins.take(call);
+    let link: Link;
+    try {
+      link = await this.borrow(call, access, after, lockTimeoutMs);
+    } catch (error) {
+      datasource.pins.give();
+      throw error;
+    }
+    const id = newId('s');
+    const options = { autoCommit, isolation, readOnly, lockTimeoutMs, idleTimeoutMs };
+    const session = new Session(call.caller.name, datasource, link, options, () => this.byId.delete(id));
+    this.byId.set(id, session);
+    return { id, session };
+  }
+
+  /** A connection that is ready to be a session's. */
+  async borrow(
+    call: Call,
+    access: Access,
+    after: string | undefined,
+    lockTimeoutMs: number | undefined,
+  ): Promise<Link> {
+    for (;;) {
+      const link = await acquire(call, access, after);
+      try {
+        call.runOn(link);
+        if (lockTimeoutMs !== undefined) await link.connection.setLockTimeout(lockTimeoutMs);
+        call.throwIfAborted();
+        return link;
+      } catch (error) {
+        link.release();
+        if (!(error instanceof ConnectionLostError)) throw error;
+      } finally {
+        call.leave();
+      }
+    }
+  }
+
+  /** Finds the caller's session, and starts the call's clock. Another caller's is as unknown as an expired one. */
+  enter(call: Call, id: string, request: { timeoutMs?: number; datasource?: string }): Session {
+    const session = this.byId.get(id);
+    if (session?.owner !== call.caller.name) {
+      throw new OutriggerError(
+        'not_found',
+        'No such session. It may have been closed, or have expired and been rolled back, or belong to another caller or sidecar.',
+      );
+    }
+    enterSession(call, session, request);
+    return session;
+  }
+
+  endAll(reason: EndReason): void {
+    for (const session of this.byId.values()) session.end(reason);
+  }
+}
+
+export function enterSession(
+  call: Call,
+  session: Session,
+  request: { timeoutMs?: number; datasource?: string },
+): void {
+  call.enter(session.datasource, request.timeoutMs);
+  if (request.datasource !== undefined && request.datasource !== session.datasource.name) {
+    throw invalidRequest(`The session belongs to the datasource ${session.datasource.name}.`);
+  }
+  // The token may have lost its scope since the session was opened.
+  if (call.readOnlyCaller && !session.options.readOnly) throw mayNotWrite();
+  if (call.idempotencyKey !== undefined) {
+    throw invalidRequest('A call in a session cannot have an Idempotency-Key. Use an atomic batch.');
+  }
+}

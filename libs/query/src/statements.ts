@@ -1,0 +1,158 @@
+// Turns the statement in a request into one that an engine can run.
+import type { Statement } from '#engines/contract.js';
+import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import { Lru } from '#engines/lru.js';
+import { compileSql, sourcePosition, type CompiledSql, type ParamStyle } from '#engines/sql/compile.js';
+import type { Dialect } from '#engines/sql/dialect.js';
+import type { Json } from '#engines/values/json.js';
+import type { Call } from './call.js';
+import { mayNotWrite } from './caller.js';
+import type { Datasource } from './datasource.js';
+import type { StatementRequest } from './requests.js';
+
+/** A statement that is declared ahead of time, in the variant for its datasource's engine. */
+export interface ProfileStatement {
+  name: string;
+  sql: string;
+  access: 'read' | 'write';
+  timeoutMs?: number;
+}
+
+export type Params = NonNullable<StatementRequest['params']>;
+
+const CACHED_STATEMENTS = 500;
+const MAX_CACHED_LENGTH = 8 * 1024;
+
+/** A caller's text, checked and rewritten for the engine. */
+export class Template {
+  readonly compiled: CompiledSql;
+
+  constructor(
+    readonly sql: string,
+    readonly style: ParamStyle,
+    private readonly dialect: Dialect,
+  ) {
+    this.compiled = compileSql(sql, style, dialect);
+  }
+
+  /** Whether it is a write on its face. */
+  get writes(): boolean {
+    return this.compiled.verb === 'dml' || this.compiled.verb === 'ddl';
+  }
+
+  /** Whether it starts or ends a transaction. */
+  get controlsTransaction(): boolean {
+    const { verb } = this.compiled;
+    return verb === 'transaction' || verb === 'commit' || verb === 'rollback';
+  }
+
+  /** With `spareNames`, the caller may give names that this text does not use. */
+  bind({ params, types }: Pick<StatementRequest, 'params' | 'types'>, spareNames = false): Statement {
+    const { text: sql, verb } = this.compiled;
+    return { sql, verb, params: this.values(params, spareNames), types: types && this.typesOf(types) };
+  }
+
+  values(params: Params | undefined, spareNames = false): Json[] {
+    const { slots, keys } = this.compiled;
+    if (params === undefined || Array.isArray(params)) {
+      const given = params ?? [];
+      if (this.style === 'named')
+        throw invalidRequest('The parameter sets must be all arrays or all objects.');
+      if (given.length !== keys.length) {
+        throw invalidRequest(
+          `The SQL takes ${count(keys.length, 'parameter')}, and params has ${given.length}.`,
+        );
+      }
+      return slots.map((slot) => given[slot as number] as Json);
+    }
+    if (this.style !== 'named') throw invalidRequest('The parameter sets must be all arrays or all objects.');
+    const missing = keys.find((key) => !Object.hasOwn(params, key));
+    if (missing !== undefined) throw invalidRequest(`The parameter :${missing} is missing from params.`);
+    const names = Object.keys(params);
+    if (!spareNames && names.length > keys.length) {
+      const spare = names.find((name) => !keys.includes(name))!;
+      throw invalidRequest(`params has ${JSON.stringify(spare.slice(0, 64))}, which the SQL does not use.`);
+    }
+    return slots.map((slot) => params[slot] as Json);
+  }
+
+  typesOf(types: NonNullable<StatementRequest['types']>): (string | null | undefined)[] {
+    const { slots, keys } = this.compiled;
+    const spare = Object.keys(types).find((key) => !keys.includes(Array.isArray(types) ? Number(key) : key));
+    if (spare !== undefined)
+      throw invalidRequest('types must be shaped like params, and name no other parameter.');
+    return slots.map((slot) =>
+      Object.hasOwn(types, slot) ? (types as Record<string, string>)[slot] : undefined,
+    );
+  }
+
+  /** Makes the position in a server's error count in the caller's text. */
+  locate<E>(error: E): E {
+    if (error instanceof OutriggerError && error.fields.position !== undefined) {
+      error.fields.position = sourcePosition(this.sql, this.style, this.dialect, error.fields.position);
+      if (error.native) error.native.position = String(error.fields.position);
+    }
+    return error;
+  }
+}
+
+/** Keeps the templates of recent statements. */
+export class Templates {
+  private readonly recent: Record<ParamStyle, Lru<string, Template>> = {
+    none: new Lru(CACHED_STATEMENTS),
+    positional: new Lru(CACHED_STATEMENTS),
+    named: new Lru(CACHED_STATEMENTS),
+  };
+
+  constructor(private readonly dialect: Dialect) {}
+
+  get(sql: string, style: ParamStyle): Template {
+    if (sql.length > MAX_CACHED_LENGTH) return new Template(sql, style, this.dialect);
+    let template = this.recent[style].get(sql);
+    if (!template) this.recent[style].set(sql, (template = new Template(sql, style, this.dialect)));
+    return template;
+  }
+}
+
+/** The profile statement that a request names, if it names one. */
+export function profileOf(datasource: Datasource, request: StatementRequest): ProfileStatement | undefined {
+  if (request.statement === undefined) return undefined;
+  if (request.sql !== undefined) throw invalidRequest('Give sql or statement, not both.');
+  const profile = datasource.profiles.get(request.statement);
+  if (profile) return profile;
+  throw new OutriggerError(
+    'not_found',
+    `No profile declares the statement ${JSON.stringify(request.statement)}.`,
+  );
+}
+
+/** Every statement of a caller's passes through here, so this is where their limits hold. Comes after `enter`. */
+export function templateFor(
+  call: Call,
+  request: StatementRequest,
+  style = styleOf(request.params),
+): Template {
+  const datasource = call.datasource!;
+  const profile = profileOf(datasource, request);
+  if (!profile && request.sql === undefined) throw invalidRequest('The field sql is missing.');
+  if (!profile) refuseIfProfileOnly(call);
+  call.statementName = profile?.name;
+  call.sql = profile?.sql ?? request.sql!;
+  const template = datasource.templates.get(call.sql, style);
+  if (call.readOnlyCaller && (template.writes || profile?.access === 'write')) throw mayNotWrite();
+  return template;
+}
+
+export function refuseIfProfileOnly({ caller, datasource }: Call): void {
+  if (!caller.profileOnly && !datasource!.settings.profileOnly) return;
+  const who = caller.profileOnly ? 'This token' : `The datasource ${datasource!.name}`;
+  throw new OutriggerError('forbidden', `${who} is limited to profile statements.`);
+}
+
+export function styleOf(params: object | undefined): ParamStyle {
+  return params === undefined ? 'none' : Array.isArray(params) ? 'positional' : 'named';
+}
+
+function count(number: number, noun: string): string {
+  return `${number} ${noun}${number === 1 ? '' : 's'}`;
+}

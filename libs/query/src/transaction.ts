@@ -1,0 +1,67 @@
+import type { Connection, TransactionOptions } from '#engines/contract.js';
+import { ConnectionLostError, invalidRequest } from '#engines/errors.js';
+import { savepointStatement, type SavepointAction } from '#engines/sql/savepoints.js';
+import { RowWriter } from '#engines/values/row-writer.js';
+import type { Call } from './call.js';
+import { UncommittedLoss } from './losses.js';
+import type { Template } from './statements.js';
+
+/** Begins, runs `body`, and commits. After a failure the rollback is left to the scrub. */
+export async function inTransaction<T>(
+  call: Call,
+  connection: Connection,
+  options: TransactionOptions,
+  body: () => Promise<T>,
+): Promise<T> {
+  let value: T;
+  let begun = false;
+  try {
+    await connection.begin(options);
+    begun = true;
+    call.throwIfAborted();
+    value = await body();
+  } catch (error) {
+    if (!(error instanceof ConnectionLostError)) throw error;
+    throw begun ? new UncommittedLoss(error.message) : new ConnectionLostError(error.message, false);
+  }
+  call.throwIfAborted();
+  try {
+    await connection.commit();
+  } catch (error) {
+    throw error instanceof ConnectionLostError && !error.sent ? new UncommittedLoss(error.message) : error;
+  }
+  return value;
+}
+
+export async function savepoint(
+  call: Call,
+  connection: Connection,
+  action: SavepointAction,
+  name: string,
+): Promise<void> {
+  const statement = savepointStatement(call.datasource!.engine.dialect, action, name);
+  await connection.execute(statement, { rows: new RowWriter() });
+}
+
+/** Refuses a statement that would end the transaction which Outrigger has put around it. */
+export function refuseIfItCommits(call: Call, template: Template, where: string): void {
+  const { engine } = call.datasource!;
+  if (template.controlsTransaction)
+    throw invalidRequest(`A transaction cannot be begun or ended in ${where}.`);
+  if (template.compiled.verb === 'ddl' && !engine.transactionalDdl) {
+    throw invalidRequest(
+      `On the ${engine.name} engine DDL commits by itself, so it cannot be part of ${where}.`,
+    );
+  }
+}
+
+export function needsSession(): Error {
+  return invalidRequest(
+    'A transaction cannot outlive its request here, and nothing of it was kept. Use a session (/v1/sessions) or an atomic batch.',
+  );
+}
+
+/** The position after a commit. That commit stands, so a failure here only leaves the position out. */
+export function positionOf(call: Call, connection: Connection): Promise<string | undefined> {
+  return call.datasource!.engine.positions!.current(connection).catch(() => undefined);
+}

@@ -1,0 +1,62 @@
+import type { z } from 'zod';
+import { invalidRequest } from '#engines/errors.js';
+import { ExactNumber, isJsonObject, type Json, type JsonObject } from '#engines/values/json.js';
+
+const ENUM_FIELDS = new Set(['isolation', 'access', 'rowFormat', 'direction', 'mode', 'pool']);
+const MAX_QUOTED = 64;
+
+/** Errors name the field and never quote a value. */
+export function validate<T>(schema: z.ZodType<T>, body: unknown): T {
+  const strict = schema.safeParse(body);
+  if (strict.success) return strict.data;
+  if (body !== undefined && !isJsonObject(body)) throw invalidRequest('The request must be a JSON object.');
+  const lenient = schema.safeParse(tidy(body ?? {}));
+  if (lenient.success) return lenient.data;
+  throw invalidRequest(explain(lenient.error.issues[0]!));
+}
+
+/** Takes what other languages send: null for a field left out, 1000.0 for 1000, `READ COMMITTED`. */
+function tidy(body: JsonObject, nested = false): JsonObject {
+  const entries = Object.entries(body).flatMap(([key, value]): [string, Json][] => {
+    if (value === null) return [];
+    if (value instanceof ExactNumber) return [[key, Number(value.text)]];
+    if (typeof value === 'string' && ENUM_FIELDS.has(key))
+      return [[key, value.toLowerCase().replace(/[ -]/g, '_')]];
+    if (key !== 'statements' || nested || !Array.isArray(value)) return [[key, value]];
+    return [[key, value.map((item) => (isJsonObject(item) ? tidy(item, true) : item))]];
+  });
+  return Object.fromEntries(entries);
+}
+
+function explain(issue: z.core.$ZodIssue): string {
+  const path = issue.path
+    .map((part) => (typeof part === 'number' ? `[${part}]` : `.${String(part)}`))
+    .join('')
+    .slice(1, 4 * MAX_QUOTED);
+  switch (issue.code) {
+    case 'unrecognized_keys':
+      return `Unknown field ${JSON.stringify(issue.keys[0]!.slice(0, MAX_QUOTED))}${path && ` in ${path}`}.`;
+    case 'invalid_type':
+      return issue.message.endsWith('undefined')
+        ? `The field ${path} is missing.`
+        : `The field ${path} must be ${TYPE_NAMES[issue.expected] ?? issue.expected}.`;
+    case 'invalid_value':
+      return `The field ${path} must be one of: ${issue.values.join(', ')}.`;
+    case 'too_small':
+      return `The field ${path} must ${/string|array/.test(issue.origin) ? 'not be empty' : `be at least ${issue.minimum}`}.`;
+    case 'too_big':
+      return `The field ${path} must be at most ${issue.maximum}${issue.origin === 'string' ? ' characters' : ''}.`;
+    default:
+      return `The field ${path} ${issue.message}.`;
+  }
+}
+
+const TYPE_NAMES: Record<string, string> = {
+  string: 'a string',
+  int: 'a whole number',
+  number: 'a number',
+  boolean: 'true or false',
+  array: 'an array',
+  object: 'an object',
+  record: 'an object',
+};
