@@ -1,0 +1,4 @@
+import { describeConformance } from './conformance/suite.js';
+import { postgresFixture } from './postgres-fixture.js';
+
+describeConformance(postgresFixture);
