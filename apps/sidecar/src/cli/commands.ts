@@ -1,0 +1,107 @@
+import { parseArgs, type ParseArgsConfig } from 'node:util';
+import { FLAG_OPTIONS, flagHelp } from '#config/flags.js';
+import { messageOf } from '#engines/errors.js';
+import { version } from '../version.js';
+
+export type Flags = Record<string, string | boolean | (string | boolean)[] | undefined>;
+
+/** Resolves to the exit code. */
+export type Run = (flags: Flags, words: string[]) => Promise<number>;
+
+interface Command {
+  usage: string;
+  summary: string;
+  help?: string;
+  options?: ParseArgsConfig['options'];
+  takesSettings?: boolean;
+  maxWords?: number;
+  /** Loaded on demand, so that each command pays only for itself. */
+  load(): Promise<{ run: Run }>;
+}
+
+const COMMANDS: Record<string, Command> = {
+  serve: {
+    usage: '[--config FILE] [settings]',
+    summary: 'Run the sidecar',
+    help: 'One variable is enough: OUTRIGGER_URL=postgres://user:password@a:5432,b:5432/db',
+    takesSettings: true,
+    load: () => import('./serve.js'),
+  },
+  demo: {
+    usage: '[stop-primary | promote | rejoin | quit]',
+    summary: 'Run an embedded PostgreSQL primary and standby with sample data, and the sidecar',
+    help: 'With an action, tells the demo that is running in another terminal to perform it.',
+    maxWords: 1,
+    load: () => import('./demo.js'),
+  },
+  check: {
+    usage: '[--offline] [--json] [--config FILE] [settings]',
+    summary: "Validate the settings, and report each server's role",
+    help: '  --offline  Open no connection\n  --json     Print JSON\n\nExits 1 if the settings are bad or a server does not answer.',
+    options: { offline: { type: 'boolean' }, json: { type: 'boolean' } },
+    takesSettings: true,
+    load: () => import('./check.js'),
+  },
+  wait: {
+    usage: '[--timeout-ms N] [--started] [--config FILE] [settings]',
+    summary: 'Exit 0 once the sidecar serves every datasource',
+    help: '  --timeout-ms N  Exit 1 after this long (60000)\n  --started       Do not wait for the databases',
+    options: { 'timeout-ms': { type: 'string' }, started: { type: 'boolean' } },
+    takesSettings: true,
+    load: () => import('./wait.js'),
+  },
+};
+
+const USAGE_ERROR = 2;
+
+export async function runCommand([name = '', ...args]: string[]): Promise<number> {
+  if (name === '--version' || name === '-v') return print(version());
+  if (name === '--help' || name === '-h' || name === 'help') return print(overview());
+  if (!Object.hasOwn(COMMANDS, name)) {
+    return complain(
+      `${/^[\w-]+$/.test(name) ? `There is no command "${name}".` : 'Name a command.'}\n\n${overview()}`,
+      USAGE_ERROR,
+    );
+  }
+  const command = COMMANDS[name]!;
+  const options = { ...(command.takesSettings && FLAG_OPTIONS), ...command.options };
+  let parsed;
+  try {
+    parsed = parseArgs({
+      args,
+      allowPositionals: true,
+      options: { ...options, help: { type: 'boolean', short: 'h' } },
+    });
+    // Not quoted: a stray word is often a URL with its password.
+    if (parsed.positionals.length > (command.maxWords ?? 0)) throw new Error('There is an argument too many');
+  } catch (error) {
+    return complain(`${messageOf(error).split(/\.\s/)[0]}. See: outrigger ${name} --help`, USAGE_ERROR);
+  }
+  if (parsed.values.help) return print(helpFor(name, command));
+  try {
+    return await (await command.load()).run(parsed.values, parsed.positionals);
+  } catch (error) {
+    return complain(messageOf(error), 1);
+  }
+}
+
+function overview(): string {
+  const lines = Object.entries(COMMANDS).map(([name, { summary }]) => `  ${name.padEnd(7)}${summary}`);
+  return `Usage: outrigger <command>\n\n${lines.join('\n')}\n\nEach command takes --help.`;
+}
+
+function helpFor(name: string, { usage, summary, help, takesSettings }: Command): string {
+  return [`Usage: outrigger ${name} ${usage}`, `${summary}.`, help, takesSettings && flagHelp()]
+    .filter(Boolean)
+    .join('\n\n');
+}
+
+function print(text: string): number {
+  console.log(text);
+  return 0;
+}
+
+function complain(text: string, exitCode: number): number {
+  console.error(`outrigger: ${text}`);
+  return exitCode;
+}

@@ -1,0 +1,51 @@
+import { Inject, Injectable, ServiceUnavailableException } from '@nestjs/common';
+import { HealthCheckService, type HealthIndicatorResult } from '@nestjs/terminus';
+import { Gateway } from '#query/gateway.js';
+import { Lifecycle } from '../core/lifecycle.js';
+
+export interface Verdict {
+  healthy: boolean;
+  report: object;
+}
+
+/** No check here sends anything to a database, or looks at load or at Redis. */
+@Injectable()
+export class Health {
+  constructor(
+    @Inject(HealthCheckService) private readonly terminus: HealthCheckService,
+    @Inject(Lifecycle) private readonly lifecycle: Lifecycle,
+    @Inject(Gateway) private readonly gateway: Gateway,
+  ) {}
+
+  /** Every port is open and every server has been tried once. A database that is down does not hold it up. */
+  startup(): Promise<Verdict> {
+    return this.check({ sidecar: { status: this.lifecycle.state === 'starting' ? 'down' : 'up' } });
+  }
+
+  liveness(): Promise<Verdict> {
+    return this.check({ sidecar: { status: 'up' } });
+  }
+
+  /** One datasource that is down must not take away the others. */
+  readiness(): Promise<Verdict> {
+    const { all } = this.gateway.datasources;
+    const serving = all.filter(({ topology }) => topology.servers.some((server) => server.usable));
+    const indicators: HealthIndicatorResult = {
+      sidecar: { status: this.lifecycle.state === 'serving' ? 'up' : 'down' },
+    };
+    for (const datasource of all) {
+      const status = serving.includes(datasource) ? 'up' : serving.length > 0 ? 'degraded' : 'down';
+      indicators[`datasource:${datasource.name}`] = { status };
+    }
+    return this.check(indicators);
+  }
+
+  private async check(indicators: HealthIndicatorResult): Promise<Verdict> {
+    try {
+      return { healthy: true, report: await this.terminus.check([() => indicators]) };
+    } catch (error) {
+      if (!(error instanceof ServiceUnavailableException)) throw error;
+      return { healthy: false, report: error.getResponse() as object };
+    }
+  }
+}

@@ -1,0 +1,13 @@
+import { Global, Module } from '@nestjs/common';
+import { TerminusModule } from '@nestjs/terminus';
+import { Registry } from 'prom-client';
+import { Health } from './health.js';
+import { OpsServer } from './ops-server.js';
+
+@Global()
+@Module({
+  imports: [TerminusModule.forRoot({ logger: false })],
+  providers: [Health, OpsServer, { provide: Registry, useFactory: () => new Registry() }],
+  exports: [Health, Registry],
+})
+export class OpsModule {}

@@ -1,0 +1,44 @@
+import { Controller, Inject, Post, Res } from '@nestjs/common';
+import type { FastifyReply } from 'fastify';
+import { Admin } from '../admin/admin.js';
+import { FrontDoor } from './front-door.js';
+
+@Controller('v1/admin')
+export class AdminController {
+  constructor(
+    @Inject(FrontDoor) private readonly door: FrontDoor,
+    @Inject(Admin) private readonly admin: Admin,
+  ) {}
+
+  @Post('activate')
+  activate(@Res() reply: FastifyReply): Promise<void> {
+    return this.command(reply, 'activate');
+  }
+
+  @Post('pause')
+  pause(@Res() reply: FastifyReply): Promise<void> {
+    return this.command(reply, 'pause');
+  }
+
+  @Post('resume')
+  resume(@Res() reply: FastifyReply): Promise<void> {
+    return this.command(reply, 'resume');
+  }
+
+  @Post('reload')
+  reload(@Res() reply: FastifyReply): Promise<void> {
+    return this.command(reply, 'reload');
+  }
+
+  @Post('quit')
+  quit(@Res() reply: FastifyReply): Promise<void> {
+    return this.command(reply, 'quit');
+  }
+
+  private command(
+    reply: FastifyReply,
+    name: 'activate' | 'pause' | 'resume' | 'reload' | 'quit',
+  ): Promise<void> {
+    return this.door.json<object>(reply, 'admin', (call, body) => this.admin[name](call, body));
+  }
+}

@@ -1,0 +1,65 @@
+// Reads the JSON body of a request.
+import { isUtf8 } from 'node:buffer';
+import type { IncomingMessage } from 'node:http';
+import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import { parseJson, type Json } from '#engines/values/json.js';
+
+const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
+
+/** A web page can send other types without asking the browser's leave. */
+export function requireJsonType({ headers }: IncomingMessage): void {
+  const type = headers['content-type'];
+  if (type === 'application/json' || (type !== undefined && JSON_TYPE.test(type))) return;
+  const empty = headers['transfer-encoding'] === undefined && !Number(headers['content-length']);
+  if (!empty) throw invalidRequest('Send the body as JSON, with "Content-Type: application/json".');
+}
+
+/** Resolves to undefined for an empty body. What follows a refused one is read and dropped by Node. */
+export function readJson(request: IncomingMessage, limit: number): Promise<Json | undefined> {
+  return new Promise<Json | undefined>((resolve, reject: (error: Error) => void) => {
+    const { 'content-length': declared, 'content-encoding': encoding = 'identity' } = request.headers;
+    if (Number(declared) > limit) return reject(tooLarge(limit));
+    if (encoding !== 'identity') return reject(invalidRequest('The body must not be compressed.'));
+    let chunks: Buffer[] = [];
+    let length = 0;
+    request.on('data', (chunk: Buffer) => {
+      if ((length += chunk.length) <= limit) return void chunks.push(chunk);
+      chunks = [];
+      reject(tooLarge(limit));
+    });
+    request.on('error', () => reject(invalidRequest('The request was cut off.')));
+    request.on('end', () => {
+      if (chunks.length === 0) return resolve(undefined);
+      try {
+        resolve(parseJson(decode(chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks))));
+      } catch (error) {
+        reject(error as Error);
+      }
+    });
+  });
+}
+
+/** Takes what editors and shells save, but guesses no code page: a wrong guess would be stored. */
+function decode(bytes: Buffer): string {
+  const [first, second] = bytes;
+  const littleEndian = (first === 0xff && second === 0xfe) || second === 0;
+  const bigEndian = (first === 0xfe && second === 0xff) || first === 0;
+  let text: string;
+  if (littleEndian || bigEndian) {
+    if (bytes.length % 2 === 0)
+      text = (littleEndian ? bytes : Buffer.from(bytes).swap16()).toString('utf16le');
+    else throw invalidRequest('The body is not valid UTF-16.');
+    if (!text.isWellFormed()) throw invalidRequest('The body is not valid UTF-16.');
+  } else {
+    text = bytes.toString();
+    if (text.includes('\ufffd') && !isUtf8(bytes)) throw invalidRequest('The body is not valid UTF-8.');
+  }
+  return text.charCodeAt(0) === 0xfeff ? text.slice(1) : text;
+}
+
+function tooLarge(limit: number): OutriggerError {
+  return new OutriggerError(
+    'request_too_large',
+    `The request is larger than ${limit} bytes (limits.requestBytes).`,
+  );
+}

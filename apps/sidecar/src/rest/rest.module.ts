@@ -1,0 +1,16 @@
+import { Module } from '@nestjs/common';
+import { APP_FILTER } from '@nestjs/core';
+import { AdminModule } from '../admin/admin.module.js';
+import { AdminController } from './admin.controller.js';
+import { CursorsController } from './cursors.controller.js';
+import { FrontDoor } from './front-door.js';
+import { ProblemFilter } from './problem.filter.js';
+import { QueryController } from './query.controller.js';
+import { SessionsController } from './sessions.controller.js';
+
+@Module({
+  imports: [AdminModule],
+  controllers: [QueryController, SessionsController, CursorsController, AdminController],
+  providers: [FrontDoor, { provide: APP_FILTER, useClass: ProblemFilter }],
+})
+export class RestModule {}
