@@ -7,7 +7,7 @@ export class Fence {
   onChange: ((systemId: string, timeline: number, lifted: boolean) => void) | undefined;
   readonly highest = new Map<string, number>();
   /** Servers that an operator has ruled against, for as long as they stay on that timeline. */
-  private readonly overruled = new Map<Server, number>();
+  readonly overruled = new Map<Server, number>();
 
   /** Standbys count too: one that follows a timeline proves that a primary started it. */
   observe(server: Server): void {

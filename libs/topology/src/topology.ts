@@ -110,6 +110,14 @@ export class Topology {
     if (this.fence.raise(systemId, timeline)) this.decide();
   }
 
+  /** Takes in an operator's lifting of the fence, made on another sidecar. It needs no probe. */
+  learnRuling(systemId: string, timeline: number, overruled: ReadonlyMap<Server, number>): void {
+    this.fence.overruled.clear();
+    for (const [server, itsTimeline] of overruled) this.fence.overruled.set(server, itsTimeline);
+    this.fence.highest.set(systemId, timeline);
+    this.decide();
+  }
+
   /** Chooses the active pool. Returns the server that has it. */
   activate(activation: Activation): Server {
     const server = this.serverFor(activation);
