@@ -30,6 +30,10 @@ class Link {
     server.on('error', () => {}).on('close', () => this.#carry(client));
   }
 
+  get pending() {
+    return this.#queue.length;
+  }
+
   /** Closes both ends at once. */
   cut() {
     clearTimeout(this.#timer);
@@ -78,6 +82,11 @@ class Relay {
   /** `target` may be replaced; open connections stay with the old one. */
   constructor(target, host, port) {
     Object.assign(this, { target, host, port, name: `${host}:${port}` });
+  }
+
+  /** How many chunks are being held or delayed. */
+  get pending() {
+    return [...this.links].reduce((sum, link) => sum + link.pending, 0);
   }
 
   /** Closes every open connection; new ones work. */

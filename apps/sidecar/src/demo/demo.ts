@@ -88,9 +88,11 @@ async function takeOrders(pair: Pair, stop: () => Promise<void>, port: string, r
   for (const signal of STOP_SIGNALS) process.once(signal, () => void perform('quit'));
   if (process.stdin.isTTY) {
     process.stdin.setRawMode(true).on('data', (input) => {
-      if (String(input) === CTRL_C) process.kill(process.pid, 'SIGINT');
-      const action = ACTIONS.find(({ key }) => key === String(input).toLowerCase());
-      if (action) void perform(action.name);
+      for (const pressed of String(input)) {
+        if (pressed === CTRL_C) process.kill(process.pid, 'SIGINT');
+        const action = ACTIONS.find(({ key }) => key === pressed);
+        if (action) void perform(action.name);
+      }
     });
   }
   console.log(ready);

@@ -1,0 +1,4 @@
+import { postgresAdapter } from './postgres-adapter.js';
+import { failoverSuite } from './suite.js';
+
+failoverSuite(postgresAdapter());
