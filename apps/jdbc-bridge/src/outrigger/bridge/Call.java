@@ -1,6 +1,7 @@
 package outrigger.bridge;
 
 import java.sql.Connection;
+import java.sql.PreparedStatement;
 import java.sql.SQLException;
 import java.sql.SQLWarning;
 import java.sql.Statement;
@@ -39,6 +40,13 @@ final class Call {
     statement = next;
     checkCancelled();
     return next;
+  }
+
+  /** Notes when the work has committed, since reading its rows can still fail or be cancelled. */
+  boolean execute(PreparedStatement next, Session session) throws SQLException {
+    boolean hasRows = running(next).execute();
+    if (!session.inTransaction()) reply.put("committed", true);
+    return hasRows;
   }
 
   void checkCancelled() throws SQLException {
@@ -85,11 +93,10 @@ final class Call {
     }
   }
 
-  void warn(SQLWarning first) {
+  void warn(SQLWarning first) throws SQLException {
     for (SQLWarning next = first; next != null; next = next.getNextWarning()) {
-      // The last one is kept too: it may say that a commit was not replicated.
-      if (warnings.size() == MAX_WARNINGS) warnings.remove(MAX_WARNINGS - 1);
-      warnings.add(Failure.link(next));
+      if (Vendor.saysUnreplicated(next)) reply.put("unreplicated", true);
+      else if (warnings.size() < MAX_WARNINGS) warnings.add(Failure.link(next));
     }
   }
 

@@ -13,6 +13,9 @@ final class Channel {
   // Checked before use after this long, a dead connection is found before a write is sent on it.
   private static final long TRUSTED_NANOS = TimeUnit.MILLISECONDS.toNanos(500);
 
+  /** When one connection to this server is lost, the others are in doubt. */
+  private static volatile long lastLoss = System.nanoTime();
+
   private final int id;
   private final Pipe pipe;
   private final Runnable onEnd;
@@ -84,7 +87,7 @@ final class Channel {
     try {
       if (op.equals("open")) {
         session = Session.open(call);
-      } else if (System.nanoTime() - lastHeard > TRUSTED_NANOS && !stillAlive()) {
+      } else if (inDoubt() && !stillAlive()) {
         call.reply.put("unsent", true);
         ending = true;
         throw new SQLException("The connection had ended while it was idle", "08003");
@@ -97,10 +100,15 @@ final class Channel {
       ending = ending || session == null || !session.survived(thrown);
       call.fail(Failure.describe(thrown, ending ? null : session.connection));
       call.reply.put("lost", ending);
+      if (ending && session != null) lastLoss = System.nanoTime();
     }
     if (!ending) ending = !session.report(call) || call.leftUnusable;
     lastHeard = System.nanoTime();
     call.sendReply();
+  }
+
+  private boolean inDoubt() {
+    return System.nanoTime() - lastHeard > TRUSTED_NANOS || lastLoss - lastHeard > 0;
   }
 
   private boolean stillAlive() {

@@ -111,7 +111,8 @@ final class Cursors {
       Map<String, Object> described = cursor.shape.description.get(column - 1);
       String subject = "The value for " + described.get("name");
       String type = (String) described.get("type");
-      changes.put(column, session.parameters.convert(entry.getValue(), cursor.shape.form(column), type, subject));
+      Form form = cursor.shape.form(column);
+      changes.put(column, session.parameters.convert(entry.getValue(), form, type, subject));
     }
     try {
       for (Map.Entry<Integer, Object> change : changes.entrySet()) {

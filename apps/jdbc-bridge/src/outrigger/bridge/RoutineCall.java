@@ -20,10 +20,11 @@ final class RoutineCall {
       for (int place = 1; place <= args.size(); place++) {
         Map<?, ?> arg = (Map<?, ?>) args.get(place - 1);
         String type = (String) arg.get("type");
-        if (!arg.get("mode").equals("out")) session.parameters.bind(statement, place, arg.get("value"), type, null);
-        if (!arg.get("mode").equals("in")) statement.registerOutParameter(place, session.types.formOf(type).jdbcType);
+        Object mode = arg.get("mode");
+        if (!mode.equals("out")) session.parameters.bind(statement, place, arg.get("value"), type, null);
+        if (!mode.equals("in")) statement.registerOutParameter(place, session.types.formOf(type).jdbcType);
       }
-      if (call.running(statement).execute()) sendRows(session, call, statement);
+      if (call.execute(statement, session)) sendRows(session, call, statement);
       else sendLaterRows(session, call, statement);
       call.reply.put("out", outValues(session.types, statement, args));
       call.warn(statement.getWarnings());

@@ -80,6 +80,9 @@ final class Session {
       case "metadata":
         metadata(call);
         break;
+      case "validate":
+        if (!isValid()) throw new SQLException("The server does not answer", "08006");
+        break;
       case "begin":
         begin(call);
         break;

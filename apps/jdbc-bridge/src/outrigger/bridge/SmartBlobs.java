@@ -44,7 +44,7 @@ final class SmartBlobs {
       case "write":
         invoke("IfxLoSeek", descriptor, offset, flag("LO_SEEK_SET"));
         int written = (Integer) invoke("IfxLoWrite", descriptor, request.payload);
-        if (written != request.payload.length) throw new SQLException("The server wrote only part of the bytes.");
+        if (written != request.payload.length) throw new SQLException("Only some bytes were written.");
         break;
       case "truncate":
         invoke("IfxLoTruncate", descriptor, offset);
@@ -108,7 +108,8 @@ final class SmartBlobs {
 
   /** With no length, the range runs past any end that the object can ever have. */
   private long range(Request request) throws SQLException {
-    return request.has("length") ? request.number("length") : Reflection.constant(api, "LO_MAX_END").longValue();
+    if (request.has("length")) return request.number("length");
+    return Reflection.constant(api, "LO_MAX_END").longValue();
   }
 
   private int flag(String name) throws SQLException {

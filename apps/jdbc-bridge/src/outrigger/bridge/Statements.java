@@ -86,6 +86,7 @@ final class Statements {
         if (ownTransaction) session.commit(call);
         counts.add(count);
         call.rows.markFinished();
+        call.reply.remove("committed");
       }
     } catch (SQLException | RuntimeException failed) {
       if (ownTransaction) session.rollBackAfter(call);
@@ -102,7 +103,7 @@ final class Statements {
 
   private long run(Call call, PreparedStatement statement) throws SQLException {
     long count;
-    if (call.running(statement).execute()) {
+    if (call.execute(statement, session)) {
       try (ResultSet result = statement.getResultSet()) {
         count = call.rows.sendAll(result, session.types);
       }

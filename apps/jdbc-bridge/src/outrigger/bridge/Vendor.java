@@ -3,6 +3,7 @@ package outrigger.bridge;
 import java.sql.Connection;
 import java.sql.ResultSetMetaData;
 import java.sql.SQLException;
+import java.sql.SQLWarning;
 import java.util.Map;
 
 /** What some drivers can do beyond JDBC. Each is used where the driver has it. */
@@ -36,13 +37,23 @@ final class Vendor {
     return (String) Reflection.call(columns, "getBaseColumnName", column);
   }
 
+  /** PostgreSQL only warns when a commit is cancelled while it waits for a synchronous standby. */
+  static boolean saysUnreplicated(SQLWarning warning) throws SQLException {
+    Object fields = serverFields(warning);
+    return fields != null && "SyncRepWaitForLSN".equals(Reflection.call(fields, "getRoutine"));
+  }
+
+  private static Object serverFields(Throwable thrown) throws SQLException {
+    if (!Reflection.has(thrown, "getServerErrorMessage")) return null;
+    return Reflection.call(thrown, "getServerErrorMessage");
+  }
+
   static void addErrorFields(Throwable thrown, Connection connection, Map<String, Object> failure) {
     try {
       if (connection != null && Reflection.has(connection, "getSQLStatementOffset")) {
         failure.put("position", Reflection.call(connection, "getSQLStatementOffset"));
       }
-      if (!Reflection.has(thrown, "getServerErrorMessage")) return;
-      Object fields = Reflection.call(thrown, "getServerErrorMessage");
+      Object fields = serverFields(thrown);
       if (fields == null) return;
       failure.put("position", Reflection.call(fields, "getPosition"));
       failure.put("constraint", Reflection.call(fields, "getConstraint"));

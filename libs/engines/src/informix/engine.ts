@@ -1,0 +1,68 @@
+import type { ConnectionSettings } from '#config/settings.js';
+import type { Engine } from '../contract.js';
+import { resultSetCursors } from '../jdbc/cursors.js';
+import { JdbcDriver } from '../jdbc/driver.js';
+import { portableLedger } from '../jdbc/ledger.js';
+import { driverMetadata } from '../jdbc/metadata.js';
+import type { Product } from '../jdbc/product.js';
+import { InformixConnection } from './connection.js';
+import { dialect, TYPE_OVERRIDES } from './dialect.js';
+import { connectFault, STATEMENT_OUT_OF_DATE } from './failures.js';
+import { largeObjects } from './large-objects.js';
+import { listRoutines, routines } from './routines.js';
+
+// The scheme, the host and port if there are any, then the database up to the properties.
+const DATABASE_IN_URL = /^(jdbc:informix-sqli:\/\/[^/;=]*:\w+)(?:\/[^:;]*)?(?=:|$)/i;
+// It frees a monitor's thread from a silent server. On a working connection it would cut long statements.
+const MONITOR_SOCKET_TIMEOUT_MS = 30_000;
+
+const product: Product<InformixConnection> = {
+  driverHint:
+    "Download IBM's Informix JDBC driver (Maven: com.ibm.informix:jdbc, and org.mongodb:bson beside it)",
+  login(url, { jdbc, connectTimeoutMs }, purpose) {
+    const monitor = purpose === 'monitor';
+    return {
+      // A monitor that held the database open would block its exclusive use.
+      url: monitor ? url.replace(DATABASE_IN_URL, '$1/sysmaster') : url,
+      driverClass: 'com.informix.jdbc.IfxDriver',
+      properties: {
+        LOGINTIMEOUT: String(connectTimeoutMs),
+        IFX_SOC_KEEPALIVE: 'true',
+        CLIENT_LABEL: monitor ? 'outrigger-monitor' : 'outrigger',
+        ...(monitor ? { IFX_SOC_TIMEOUT: String(MONITOR_SOCKET_TIMEOUT_MS) } : {}),
+        ...(monitor ? withoutLocale(jdbc.properties) : jdbc.properties),
+      },
+      legacyTime: true,
+      typeOverrides: TYPE_OVERRIDES,
+      staleCode: STATEMENT_OUT_OF_DATE,
+    };
+  },
+  connectFault,
+  createConnection: (channel, settings) => new InformixConnection(channel, settings),
+};
+
+/** sysmaster has a locale of its own, and the server refuses a DB_LOCALE that differs from a database's. */
+function withoutLocale(properties: Record<string, string>): Record<string, string> {
+  return Object.fromEntries(
+    Object.entries(properties).filter(([name]) => !/^(DB|CLIENT)_LOCALE$/.test(name)),
+  );
+}
+
+export function createEngine(settings: () => ConnectionSettings): Engine<InformixConnection> {
+  return {
+    name: 'informix',
+    dialect,
+    transactionalDdl: true,
+    driverFor: (server) => new JdbcDriver(product, server, settings),
+    ledger: portableLedger<InformixConnection>({
+      // Kept in the table's own space, BYTE is logged and replicated, and needs no sbspace.
+      answerType: 'BYTE',
+      tableOptions: ' LOCK MODE ROW',
+      waitingForLocks: (connection, work) => connection.waitingForLocks(work),
+    }),
+    cursors: resultSetCursors(dialect),
+    metadata: { ...driverMetadata(() => settings().database), routines: listRoutines },
+    routines,
+    largeObjects,
+  };
+}

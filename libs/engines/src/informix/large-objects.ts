@@ -1,0 +1,96 @@
+import { OutriggerError } from '../errors.js';
+import type { ByteRange, LargeObjects } from '../features.js';
+import type { Frame } from '../jdbc/bridge/protocol.js';
+import type { InformixConnection } from './connection.js';
+
+// The server frees a smart large object that no row refers to, so each has a row here, whose key is its id.
+const TABLE = 'outrigger_lobs';
+const CREATE = `CREATE TABLE IF NOT EXISTS ${TABLE} (id BIGSERIAL NOT NULL PRIMARY KEY, data BLOB) LOCK MODE ROW`;
+const INSERT = `INSERT INTO ${TABLE} (data) VALUES (?)`;
+const SELECT = `SELECT data FROM ${TABLE} WHERE id = ?`;
+const DELETE = `DELETE FROM ${TABLE} WHERE id = ?`;
+const NO_SUCH_TABLE = -206;
+
+type Details = Partial<ByteRange> & { shared?: boolean };
+
+async function act(
+  connection: InformixConnection,
+  action: string,
+  id: string,
+  details: Details = {},
+  bytes?: Buffer,
+): Promise<Frame> {
+  const notFound = (): Error => new OutriggerError('not_found', 'There is no such large object.');
+  if (!/^[1-9]\d{0,17}$/.test(id)) throw notFound();
+  const request = { op: 'smartBlob', action, id, sql: SELECT, readOnly: connection.inReadOnlyTransaction };
+  try {
+    return await connection.request({ ...request, ...details }, undefined, bytes);
+  } catch (error) {
+    throw lacksTable(error) ? notFound() : error;
+  }
+}
+
+function lacksTable(error: unknown): boolean {
+  return error instanceof OutriggerError && error.fields.vendorCode === NO_SUCH_TABLE;
+}
+
+/** Takes the lock that a change needs, waiting for others' locks. With no length it has no end. */
+function changing(
+  connection: InformixConnection,
+  id: string,
+  range: Partial<ByteRange>,
+  change: () => Promise<unknown>,
+): Promise<void> {
+  connection.refuseIfReadOnly();
+  return connection.waitingForLocks(async () => {
+    await act(connection, 'lock', id, range);
+    await change();
+  });
+}
+
+export const largeObjects: LargeObjects<InformixConnection> = {
+  async create(connection) {
+    connection.refuseIfReadOnly();
+    const create = (): Promise<Frame> =>
+      connection.request({ op: 'smartBlob', action: 'create', sql: INSERT });
+    const { keys } = await create().catch(async (error: unknown) => {
+      if (!lacksTable(error)) throw error;
+      await connection.own(CREATE);
+      return create();
+    });
+    if (!keys?.[0]) throw new OutriggerError('internal', 'The driver gave no key for the new large object.');
+    return keys[0];
+  },
+
+  size: async (connection, id) => (await act(connection, 'size', id)).size!,
+
+  read: async (connection, id, range) =>
+    (await connection.waitingForLocks(() => act(connection, 'read', id, range))).payload,
+
+  async write(connection, id, offset, bytes) {
+    if (bytes.length === 0) return void (await act(connection, 'size', id));
+    const range = { offset, length: bytes.length };
+    await changing(connection, id, range, () => act(connection, 'write', id, { offset }, bytes));
+  },
+
+  async truncate(connection, id, size) {
+    const offset = Math.min(size, await this.size(connection, id));
+    await changing(connection, id, { offset }, () => act(connection, 'truncate', id, { offset: size }));
+  },
+
+  async delete(connection, id) {
+    await changing(connection, id, { offset: 0 }, async () => {
+      await act(connection, 'close', id);
+      await connection.own(DELETE, [id], { types: ['bigint'] });
+    });
+  },
+
+  async lock(connection, id, range, mode, timeoutMs) {
+    const lock = (): Promise<Frame> => act(connection, 'lock', id, { ...range, shared: mode === 'shared' });
+    await connection.waitingForLocks(lock, timeoutMs);
+  },
+
+  async unlock(connection, id, range) {
+    await act(connection, 'unlock', id, range);
+  },
+};

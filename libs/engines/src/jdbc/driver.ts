@@ -1,0 +1,123 @@
+import type { ConnectionSettings, ServerSettings } from '#config/settings.js';
+import type { ConnectOptions, Driver } from '../contract.js';
+import { ConnectError, ConnectionLostError, messageOf } from '../errors.js';
+import { Channel } from './bridge/channel.js';
+import { bridgeCommand } from './bridge/command.js';
+import { Jvm } from './bridge/jvm.js';
+import type { Failure } from './bridge/protocol.js';
+import type { JdbcConnection } from './connection.js';
+import type { JdbcConnectionSettings, Product } from './product.js';
+import { STANDARD_TYPE_NAMES } from './types.js';
+
+const SECRET_PROPERTY = /pass|pwd|secret|token|key/i;
+
+/** The connections to one server, in a JVM of their own. The next connect replaces one that has ended. */
+export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
+  private starting: Promise<Jvm> | undefined;
+  private jvm: Jvm | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly product: Product<C>,
+    private readonly server: ServerSettings,
+    private readonly settings: () => ConnectionSettings,
+  ) {}
+
+  async connect(options: ConnectOptions): Promise<C> {
+    const current = this.settings();
+    const settings = { ...current, jdbc: current.jdbc ?? { classpath: [], javaOptions: [], properties: {} } };
+    let timer: NodeJS.Timeout | undefined;
+    const expiry = new Promise<never>((_, reject) => {
+      const late = `No connection was made within ${settings.connectTimeoutMs} ms`;
+      timer = setTimeout(() => reject(new ConnectError(late, 'unreachable')), settings.connectTimeoutMs);
+    });
+    let channel: Channel | undefined;
+    try {
+      channel = new Channel(await Promise.race([this.runningJvm(settings), expiry]));
+      const connection = await Promise.race([this.logIn(channel, settings, options.purpose), expiry]);
+      channel.onBroken = options.onBroken;
+      return connection;
+    } catch (error) {
+      channel?.destroy('The connection could not be set up');
+      if (error instanceof ConnectError) throw error;
+      throw new ConnectError(
+        messageOf(error),
+        error instanceof ConnectionLostError ? 'unreachable' : 'rejected',
+      );
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.jvm?.kill('The JDBC bridge was stopped');
+    await this.jvm?.exited;
+  }
+
+  private runningJvm(settings: JdbcConnectionSettings): Promise<Jvm> {
+    if (this.jvm?.ended) this.jvm = this.starting = undefined;
+    return (this.starting ??= this.start(settings));
+  }
+
+  private async start({ jdbc }: JdbcConnectionSettings): Promise<Jvm> {
+    const command = await bridgeCommand(jdbc, this.driverHint).catch((error: unknown) => {
+      this.starting = undefined;
+      throw error;
+    });
+    if (this.closed) throw new ConnectError('The JDBC bridge was stopped', 'unreachable');
+    const jvm = (this.jvm = new Jvm(command));
+    await jvm.ready;
+    return jvm;
+  }
+
+  private get driverHint(): string {
+    return `${this.product.driverHint}, and name the jar or its folder in OUTRIGGER_JDBC_CLASSPATH or jdbc.classpath.`;
+  }
+
+  private async logIn(
+    channel: Channel,
+    settings: JdbcConnectionSettings,
+    purpose: ConnectOptions['purpose'],
+  ): Promise<C> {
+    const { user, password, jdbc } = settings;
+    const login = this.product.login(this.server.jdbcUrl!, settings, purpose);
+    const { failure } = await channel.request({
+      op: 'open',
+      ...login,
+      driverClass: jdbc.driverClass ?? login.driverClass,
+      properties: {
+        ...login.properties,
+        ...(user === undefined ? {} : { user }),
+        ...(password === undefined ? {} : { password }),
+      },
+      typeNames: STANDARD_TYPE_NAMES,
+      loginTimeoutSeconds: Math.ceil(settings.connectTimeoutMs / 1000),
+      keptStatements: login.staleCode === undefined ? 0 : settings.preparedStatements,
+      // A monitor's probes are its check.
+      checksWhileIdle: purpose === 'work',
+    });
+    if (failure) throw this.toConnectError(failure, settings);
+    const connection = this.product.createConnection(channel, settings);
+    await connection.setUp(purpose);
+    return connection;
+  }
+
+  private toConnectError(failure: Failure, { password, jdbc }: JdbcConnectionSettings): ConnectError {
+    if (failure.code === 'not_found') {
+      return new ConnectError(
+        `${failure.chain[0].message} on the JDBC classpath. ${this.driverHint}`,
+        'rejected',
+      );
+    }
+    const secrets = Object.entries(jdbc.properties)
+      .filter(([name]) => SECRET_PROPERTY.test(name))
+      .map(([, value]) => value);
+    // Some drivers quote all their properties when they cannot connect.
+    const detail = [password, ...secrets].reduce<string>(
+      (text, secret) => (secret ? text.replaceAll(secret, '***') : text),
+      [...new Set(failure.chain.slice(0, 3).map((link) => link.message))].join(': '),
+    );
+    return new ConnectError(detail, this.product.connectFault(failure));
+  }
+}

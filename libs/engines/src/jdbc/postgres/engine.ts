@@ -1,0 +1,63 @@
+import type { ConnectionSettings } from '#config/settings.js';
+import type { Engine } from '../../contract.js';
+import { dialect } from '../../postgres/dialect.js';
+import { ledger } from '../../postgres/ledger.js';
+import { metadata } from '../../postgres/metadata.js';
+import { positions } from '../../postgres/positions.js';
+import { JdbcDriver } from '../driver.js';
+import { standardConnectFault } from '../failures.js';
+import type { Product } from '../product.js';
+import { PgjdbcConnection } from './connection.js';
+import { cursors } from './cursors.js';
+
+/** Last in the URL, where they beat the user's own. */
+const REQUIRED = new URLSearchParams({
+  // DISCARD ALL drops prepared statements anyway, and without them values stay text.
+  prepareThreshold: '0',
+  binaryTransfer: 'false',
+  preferQueryMode: 'extended',
+  autosave: 'never',
+  // Roles are Outrigger's business: it must be able to reach a standby.
+  targetServerType: 'any',
+  // So the driver's own settings go in the start-up message, which is what DISCARD ALL goes back to.
+  assumeMinServerVersion: '9.4',
+}).toString();
+
+const TEXT_FORMS = { IntervalStyle: 'postgres', bytea_output: 'hex', lc_monetary: 'C' };
+
+const product: Product<PgjdbcConnection> = {
+  driverHint: 'Install pgjdbc (on Debian, libpostgresql-jdbc-java: /usr/share/java/postgresql.jar)',
+  login(url, { jdbc, applicationName, connectTimeoutMs, startupSettings }, purpose) {
+    const settings = Object.entries({ ...TEXT_FORMS, ...startupSettings, standard_conforming_strings: 'on' });
+    const options = settings.map((setting) => `-c ${setting.join('=').replace(/[\s\\]/g, '\\$&')}`);
+    const [address, query] = url.split(/\?(.*)/s);
+    const ownOptions = new URLSearchParams(query).get('options') ?? jdbc.properties.options;
+    const allOptions = `options=${encodeURIComponent([ownOptions, ...options].join(' ').trim())}`;
+    return {
+      url: `${address}?${[query, REQUIRED, allOptions].filter(Boolean).join('&')}`,
+      properties: {
+        ApplicationName: applicationName ?? (purpose === 'work' ? 'outrigger' : 'outrigger-monitor'),
+        connectTimeout: String(Math.ceil(connectTimeoutMs / 1000)),
+        tcpKeepAlive: 'true',
+        ...jdbc.properties,
+      },
+      rawText: true,
+      setsFetchSize: true,
+    };
+  },
+  connectFault: standardConnectFault,
+  createConnection: (channel, settings) => new PgjdbcConnection(channel, settings),
+};
+
+export function createPostgresEngine(settings: () => ConnectionSettings): Engine<PgjdbcConnection> {
+  return {
+    name: 'jdbc',
+    dialect: { ...dialect, rawText: false },
+    transactionalDdl: true,
+    driverFor: (server) => new JdbcDriver(product, server, settings),
+    positions,
+    ledger,
+    cursors,
+    metadata,
+  };
+}

@@ -1,0 +1,35 @@
+import type { ConnectionSettings, JdbcSettings } from '#config/settings.js';
+import type { ConnectOptions } from '../contract.js';
+import type { ConnectError } from '../errors.js';
+import type { Channel } from './bridge/channel.js';
+import type { Failure, Form } from './bridge/protocol.js';
+import type { JdbcConnection } from './connection.js';
+
+export type JdbcConnectionSettings = ConnectionSettings & { jdbc: JdbcSettings };
+
+/** What a database and its driver need at the time of connecting. The rest is in its connection class. */
+export interface Product<C extends JdbcConnection = JdbcConnection> {
+  /** Tells the user where the driver comes from. */
+  driverHint: string;
+  /** Throws a ConnectError for settings that the product cannot honour. */
+  login(url: string, settings: JdbcConnectionSettings, purpose: ConnectOptions['purpose']): Login;
+  connectFault(failure: Failure): ConnectError['kind'];
+  createConnection(channel: Channel, settings: JdbcConnectionSettings): C;
+}
+
+export interface Login {
+  url: string;
+  /** Without the user and password. */
+  properties: Record<string, string>;
+  driverClass?: string;
+  /** Values travel as the server's own text, both ways. */
+  rawText?: boolean;
+  /** Dates and times go through java.sql's classes, not java.time. */
+  legacyTime?: boolean;
+  /** Whether the driver takes a fetch size, and needs one not to hold a whole result. */
+  setsFetchSize?: boolean;
+  /** By patterns of type names, where the driver's JDBC type misleads. */
+  typeOverrides?: Record<string, Form>;
+  /** The vendor code for an out-of-date statement. Without one, no statements are kept prepared. */
+  staleCode?: number;
+}

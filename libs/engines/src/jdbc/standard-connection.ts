@@ -1,0 +1,148 @@
+import type { BatchItem, ConnectOptions, Isolation, Probe, TransactionOptions } from '../contract.js';
+import { invalidRequest, OutriggerError, unsupported } from '../errors.js';
+import type { RowWriter } from '../values/row-writer.js';
+import type { Channel } from './bridge/channel.js';
+import type { Failure } from './bridge/protocol.js';
+import { JdbcConnection, type Plan } from './connection.js';
+import { standardCodeOf, toError } from './failures.js';
+import type { JdbcConnectionSettings } from './product.js';
+import { Residue, type StatementFacts, type StatementReader } from './statement-facts.js';
+
+// The constants of java.sql.Connection.
+const ISOLATION: Record<Isolation, number> = {
+  read_uncommitted: 1,
+  read_committed: 2,
+  repeatable_read: 4,
+  serializable: 8,
+};
+
+const PLAIN_BEGIN = /^(BEGIN( WORK| TRANSACTION)?|START TRANSACTION)$/;
+const HARMLESS_SETTING = /^SET (CURRENT )?(SCHEMA|PATH|ROLE|TIME ZONE|ISOLATION|LOCK MODE|PDQPRIORITY)\b/;
+
+export interface StandardTraits {
+  reader: StatementReader;
+  /** Whether the server refuses every write in a read-only transaction. To JDBC it is only a hint. */
+  enforcesReadOnly: boolean;
+  /** Finds a constraint's name in the message of its violation. */
+  constraintPattern?: RegExp;
+}
+
+/** A connection that relies on JDBC alone, and so has to judge by a statement's text what it may have done. */
+export class StandardConnection extends JdbcConnection {
+  /** The most that this borrower may have left behind. */
+  protected residue: Residue = Residue.None;
+
+  constructor(
+    channel: Channel,
+    settings: JdbcConnectionSettings,
+    private readonly traits: StandardTraits,
+  ) {
+    super(channel, settings);
+  }
+
+  async setUp(purpose: ConnectOptions['purpose']): Promise<void> {
+    // Run on a new connection too, so that it equals a scrubbed one and a faulty statement shows at once.
+    if (purpose === 'work' && this.settings.jdbc.resetStatements?.length) await this.scrub();
+  }
+
+  setLockTimeout(ms: number): Promise<void> {
+    return Promise.reject(
+      unsupported('jdbc', `lockTimeoutMs (${ms}) on this database: JDBC has no call for it`),
+    );
+  }
+
+  /** Refuses what a read-only transaction must not run, and notes what the rest may leave behind. */
+  admit(sql: string): StatementFacts {
+    const facts = this.traits.reader.factsOf(sql);
+    if (this.doomed) {
+      const detail = 'The server has undone this transaction or a part of it. Roll it back.';
+      throw new OutriggerError('sql_error', detail, { sqlState: '25P02' });
+    }
+    if (!this.onlyReads(facts)) this.refuseIfReadOnly();
+    if (facts.residue > this.residue) this.residue = facts.residue;
+    return facts;
+  }
+
+  refuseIfReadOnly(): void {
+    const detail = 'The statement may write, and this is a read-only transaction.';
+    if (this.readOnly) throw new OutriggerError('read_only', detail, { sqlState: '25006' });
+  }
+
+  protected onlyReads({ verb, start, residue }: StatementFacts): boolean {
+    if (verb === 'select' || verb === 'savepoint' || HARMLESS_SETTING.test(start)) return true;
+    // Where DDL commits by itself, a rollback would not undo what a routine did.
+    return verb === 'other' && residue === Residue.ThroughRoutines && this.traits.enforcesReadOnly;
+  }
+
+  protected async probeProduct(): Promise<Probe> {
+    await this.request({ op: 'validate' });
+    return { role: 'primary', writable: true, replicated: false };
+  }
+
+  protected plan({ sql, types, paramSets }: BatchItem): Plan {
+    const { verb, start } = this.admit(sql);
+    return {
+      execution: {
+        sql,
+        sets: paramSets,
+        types: types?.map((type) => type ?? null),
+        keys: start.startsWith('INSERT'),
+        // After a SET or a temporary table, the same text can mean something else.
+        keep: this.residue < Residue.Direct,
+        arbitrary: verb !== 'select' && verb !== 'dml',
+      },
+    };
+  }
+
+  /** A driver does not notice a transaction that SQL starts or ends, so those go through its own calls. */
+  protected override async runItem(
+    item: BatchItem,
+    rows: RowWriter,
+    cancels: number,
+  ): ReturnType<JdbcConnection['runItem']> {
+    if (item.verb !== 'commit' && item.verb !== 'rollback' && item.verb !== 'transaction') {
+      return super.runItem(item, rows, cancels);
+    }
+    try {
+      if (item.verb !== 'transaction') await this[item.verb]();
+      else if (!PLAIN_BEGIN.test(this.traits.reader.factsOf(item.sql).start)) {
+        throw invalidRequest('Through JDBC, set up a transaction with the options of a session or a batch.');
+      } else if (this.transaction === 'none') await this.begin({});
+      rows.start([]);
+      return { result: { columns: [], rows: rows.finish(), rowCount: 0, rowCounts: [0] } };
+    } catch (error) {
+      return { error: error as Error };
+    }
+  }
+
+  protected startTransaction({ isolation, readOnly }: TransactionOptions): Promise<unknown> {
+    return this.request({ op: 'begin', isolation: isolation && ISOLATION[isolation], readOnly });
+  }
+
+  protected commitReadOnly(): Promise<void> {
+    return this.endTransaction(this.traits.enforcesReadOnly ? 'commit' : 'rollback');
+  }
+
+  protected resetStatements(): string[] | undefined {
+    const { residue } = this;
+    this.residue = Residue.None;
+    return this.settings.jdbc.resetStatements ?? (residue === Residue.None ? [] : undefined);
+  }
+
+  protected toError(failure: Failure): Error {
+    // The driver carries on in a new transaction, and a commit would keep only the later half of the work.
+    if (failure.chain[0].sqlState?.startsWith('40')) this.doom();
+    return this.named(toError(failure, standardCodeOf(failure)));
+  }
+
+  protected doom(): void {
+    this.doomed = this.channel.transaction !== 'none';
+  }
+
+  protected named(error: OutriggerError): OutriggerError {
+    if (error.code === 'constraint_violation') {
+      error.fields.constraint ??= this.traits.constraintPattern?.exec(error.message)?.[1];
+    }
+    return error;
+  }
+}

@@ -1,0 +1,148 @@
+import type { ConnectionSettings } from '#config/settings.js';
+import type { Engine } from '../contract.js';
+import { ConnectError } from '../errors.js';
+import type { RoutineInfo } from '../features.js';
+import { doubleQuoted, type Dialect } from '../sql/dialect.js';
+import { textOf } from '../values/json.js';
+import { resultSetCursors } from './cursors.js';
+import { JdbcDriver } from './driver.js';
+import { standardConnectFault } from './failures.js';
+import { portableLedger } from './ledger.js';
+import { driverMetadata } from './metadata.js';
+import type { Argument, Resolved } from './overloads.js';
+import type { JdbcConnectionSettings, Login, Product } from './product.js';
+import { callableRoutines, type Invocation } from './routines.js';
+import { StandardConnection } from './standard-connection.js';
+import { StatementReader } from './statement-facts.js';
+
+/** The few ways in which a database differs from what JDBC and standard SQL promise. */
+interface Quirks {
+  dialect: Dialect;
+  driverHint: string;
+  answerType: string;
+  enforcesReadOnly: boolean;
+  constraintPattern?: RegExp;
+  /** The driver has no `{? = call}`, and gives a function's value as a row. */
+  functionsGiveRows?: boolean;
+  typeOverrides?: Login['typeOverrides'];
+}
+
+const STANDARD: Quirks = {
+  dialect: { syntax: { placeholders: 'positional' }, quoteName: doubleQuoted },
+  driverHint: "Get the JDBC driver from the database's vendor",
+  answerType: 'BLOB',
+  enforcesReadOnly: false,
+};
+
+const MYSQL: Partial<Quirks> = {
+  dialect: {
+    syntax: { placeholders: 'positional', mysql: true },
+    quoteName: (name) => `\`${name.replaceAll('`', '``')}\``,
+  },
+  answerType: 'LONGBLOB',
+};
+
+/** By the word after `jdbc:`. */
+const QUIRKS = new Map<string, Partial<Quirks>>([
+  [
+    'hsqldb',
+    {
+      driverHint: "Install HSQLDB's driver (on Debian, libhsqldb-java: /usr/share/java/hsqldb.jar)",
+      enforcesReadOnly: true,
+      constraintPattern: /; (\S+) table:/,
+      functionsGiveRows: true,
+      typeOverrides: { '^(uuid|bit)': 'text' },
+    },
+  ],
+  ['db2', { answerType: 'BLOB(128M)' }],
+  ['sqlserver', { answerType: 'VARBINARY(MAX)' }],
+  ['mysql', MYSQL],
+  ['mariadb', MYSQL],
+]);
+
+/** Any database with a JDBC driver. */
+export function createStandardEngine(
+  subprotocol: string,
+  settings: () => ConnectionSettings,
+): Engine<StandardConnection> {
+  const quirks = { ...STANDARD, ...QUIRKS.get(subprotocol) };
+  const { dialect } = quirks;
+  const traits = { ...quirks, reader: new StatementReader(dialect.syntax) };
+  const product: Product<StandardConnection> = {
+    driverHint: quirks.driverHint,
+    login(url, current) {
+      refuseUnknowable(current);
+      return { url, properties: current.jdbc.properties, typeOverrides: quirks.typeOverrides };
+    },
+    connectFault: standardConnectFault,
+    createConnection: (channel, current) => new StandardConnection(channel, current, traits),
+  };
+  const metadata = driverMetadata();
+  return {
+    name: 'jdbc',
+    dialect,
+    transactionalDdl: false,
+    driverFor: (server) => new JdbcDriver(product, server, settings),
+    ledger: portableLedger(quirks),
+    cursors: resultSetCursors(dialect),
+    metadata,
+    routines: callableRoutines<StandardConnection, RoutineInfo>({
+      find: (connection, schema, name) => metadata.routines(connection, { schema, name }),
+      invocation: (resolved, overloaded) => invocation(resolved, overloaded, quirks),
+    }),
+  };
+}
+
+function refuseUnknowable({ servers, jdbc, startupSettings }: JdbcConnectionSettings): void {
+  if (servers.length > 1 && jdbc.roleQuery === undefined) {
+    throw new ConnectError(
+      'With several servers, set jdbc.roleQuery to tell which is the primary.',
+      'rejected',
+    );
+  }
+  if (Object.keys(startupSettings).length > 0) {
+    throw new ConnectError(
+      'startupSettings do not work with this database. Use jdbc.properties, or SET statements in jdbc.resetStatements.',
+      'rejected',
+    );
+  }
+}
+
+function invocation(
+  { routine, args }: Resolved<RoutineInfo>,
+  overloaded: boolean,
+  quirks: Quirks,
+): Invocation {
+  const name = [routine.schema, routine.name].map((part) => quirks.dialect.quoteName(part)).join('.');
+  const isDefault = (arg: Argument): boolean => arg.mode !== 'out' && arg.value === undefined;
+  const marks = args.map((arg) => {
+    if (isDefault(arg)) return 'DEFAULT';
+    return overloaded && arg.mode === 'in' ? `CAST(? AS ${castType(arg)})` : '?';
+  });
+  const call = `${name}(${marks.join(', ')})`;
+  const given = args.filter((arg) => !isDefault(arg));
+  if (routine.type === 'procedure') return { sql: `{call ${call}}`, args: given };
+  if (routine.returns === 'table') return { sql: `SELECT * FROM TABLE(${call}) AS t`, args: given };
+  if (quirks.functionsGiveRows) return { sql: `{call ${call}}`, args: given, givesValue: true };
+  const value = {
+    name: 'return',
+    mode: 'out',
+    type: routine.returns ?? 'varchar',
+    hasDefault: false,
+  } as const;
+  return { sql: `{? = call ${call}}`, args: [value, ...given] };
+}
+
+/** A type's bare name means its smallest size, and a cast would cut the value down to that. */
+function castType({ type, value = null }: Argument): string {
+  const text = textOf(value);
+  const size = Buffer.byteLength(text) + 1;
+  const fraction = /\.(\d+)/.exec(text)?.[1]?.length ?? 0;
+  if (/^(character|char|varchar)( varying)?$/.test(type)) return `VARCHAR(${size})`;
+  if (/^(var)?binary$/.test(type)) return `VARBINARY(${size})`;
+  if (/^(decimal|numeric)$/.test(type)) {
+    const exponent = Number(/\de([+-]?\d{1,4})$/i.exec(text)?.[1] ?? 0);
+    return `${type}(${size + Math.abs(exponent)}, ${Math.max(0, fraction - exponent)})`;
+  }
+  return fraction > 0 ? type.replace(/^time(stamp)?\b/, `$&(${fraction})`) : type;
+}

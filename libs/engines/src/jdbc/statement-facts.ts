@@ -1,0 +1,69 @@
+import { Lru } from '../lru.js';
+import { classify, wordsOf, type Verb } from '../sql/classify.js';
+import type { Syntax } from '../sql/dialect.js';
+import { isSymbol, keywordOf, tokenize, type Token } from '../sql/tokens.js';
+
+/** How a statement could leave something on its connection, from the least likely to the most. */
+export const Residue = { None: 0, ThroughTriggers: 1, ThroughRoutines: 2, Direct: 3 } as const;
+export type Residue = (typeof Residue)[keyof typeof Residue];
+
+/** What a statement's text shows, for products that have no complete reset or no reliable read-only mode. */
+export interface StatementFacts {
+  verb: Verb;
+  /** The first few keywords, with blanks between them. */
+  start: string;
+  residue: Residue;
+}
+
+// Keywords that a bracket can follow, type names, and built-in functions that touch no session state.
+const HARMLESS = new Set(
+  `SELECT FROM WHERE AND OR NOT IN ON AS JOIN VALUES EXISTS ANY ALL SOME USING OVER BY HAVING SET WHEN THEN ELSE
+   CASE LIKE BETWEEN UNION INTERSECT EXCEPT DISTINCT INSERT OUTER TABLE ROW FILTER LIMIT
+   CHAR CHARACTER VARCHAR NCHAR NVARCHAR LVARCHAR DEC DECIMAL NUMERIC MONEY FRACTION DATETIME INTERVAL TIME TIMESTAMP
+   CAST COUNT SUM MIN MAX AVG COALESCE NULLIF NVL DECODE ABS MOD ROUND TRUNC FLOOR CEIL CEILING POWER SQRT
+   UPPER LOWER TRIM LTRIM RTRIM LENGTH CHAR_LENGTH OCTET_LENGTH SUBSTR SUBSTRING REPLACE CONCAT POSITION LPAD RPAD
+   EXTRACT DATE DAY MONTH YEAR WEEKDAY MDY EXTEND TO_CHAR TO_DATE ROW_NUMBER RANK DENSE_RANK LAG LEAD`.split(
+    /\s+/,
+  ),
+);
+const SEQUENCE_WORDS = new Set(['NEXTVAL', 'NEXT']);
+const CACHED_LENGTH = 10_000;
+
+export class StatementReader {
+  private readonly known = new Lru<string, StatementFacts>(1000);
+
+  constructor(private readonly syntax: Syntax) {}
+
+  factsOf(sql: string): StatementFacts {
+    let facts = this.known.get(sql);
+    if (facts) return facts;
+    const tokens = tokenize(sql, this.syntax);
+    const words = wordsOf(tokens);
+    const verb = classify(tokens, words);
+    facts = { verb, start: words.slice(0, 4).join(' '), residue: residueOf(tokens, words, verb) };
+    if (sql.length <= CACHED_LENGTH) this.known.set(sql, facts);
+    return facts;
+  }
+}
+
+function residueOf(tokens: readonly Token[], words: readonly string[], verb: Verb): Residue {
+  if (['commit', 'rollback', 'savepoint', 'transaction'].includes(verb)) return Residue.None;
+  if (words[0] === 'CALL' || /^EXECUTE (PROCEDURE|FUNCTION) /.test(words.slice(0, 3).join(' '))) {
+    return Residue.ThroughRoutines;
+  }
+  const selectsInto = verb === 'dml' && ['SELECT', 'WITH'].includes(words[0]!) && words.includes('INTO');
+  // `@x := 1` sets a variable on MySQL.
+  const assigns = tokens.some((token, index) => isSymbol(token, ':') && isSymbol(tokens[index + 1], '='));
+  if ((verb !== 'select' && verb !== 'dml') || selectsInto || assigns) return Residue.Direct;
+  if (words.some((word) => SEQUENCE_WORDS.has(word)) || tokens.some(isCall)) return Residue.ThroughRoutines;
+  return verb === 'dml' ? Residue.ThroughTriggers : Residue.None;
+}
+
+function isCall(token: Token, index: number, tokens: readonly Token[]): boolean {
+  if (!isSymbol(tokens[index + 1], '(') || (token.type !== 'word' && token.type !== 'name')) return false;
+  let first = index;
+  while (isSymbol(tokens[first - 1], '.') || isSymbol(tokens[first - 1], ':')) first -= 2;
+  // In `INSERT INTO t (a, b)` the bracket holds columns.
+  if (keywordOf(tokens[first - 1]) === 'INTO') return false;
+  return first < index || !HARMLESS.has(keywordOf(token) ?? '');
+}
