@@ -1,0 +1,97 @@
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { lacks, until } from '../support/conditions.js';
+import { redisServer, startRedis } from '../support/redis.js';
+import { owned, scenario } from './scenario.js';
+import { SERVER } from './simulation.js';
+
+const WAIT_MS = 20_000;
+
+// These tests mostly wait.
+vi.setConfig({ maxConcurrency: 20 });
+
+describe.skipIf(lacks('redis-server', redisServer)).concurrent('shared state, with simulated pods', () => {
+  let redis;
+  beforeAll(async () => (redis = await startRedis()));
+  afterAll(() => redis.stop());
+  const fleetOf = (context) => scenario(context, { redisUrl: redis.url });
+
+  it('spreads the highest timeline, and a new pod knows it before it starts', async (context) => {
+    const fleet = fleetOf(context);
+    const [a, b] = await fleet.pods(2);
+    a.membership.shareTimeline('7', 3);
+    b.membership.shareTimeline('7', 2);
+    b.membership.shareTimeline('8', 1);
+    await until(() => b.seen.timelines[7] === 3 && a.seen.timelines[8] === 1);
+    expect((await fleet.pod()).seen.timelines).toEqual({ 7: 3, 8: 1 });
+  });
+
+  it('lowers a timeline only by a ruling, which a later promotion overtakes', async (context) => {
+    const fleet = fleetOf(context);
+    const [a, b] = await fleet.pods(2);
+    b.membership.shareTimeline('7', 2);
+    await until(() => a.seen.timelines[7] === 2);
+    const ruling = { timeline: 1, overruled: [['b:1', 2]] };
+    a.membership.shareRuling('7', ruling);
+    await until(() => b.seen.timelines[7] === 1);
+    expect((await fleet.pod()).seen).toMatchObject({ timelines: { 7: 1 }, rulings: [ruling] });
+
+    b.membership.shareTimeline('7', 3);
+    await until(() => a.seen.timelines[7] === 3);
+    expect((await fleet.pod()).seen.rulings).toEqual([{ timeline: 3, overruled: [] }]);
+  });
+
+  it('confirms a pause only when every pod has drained', async (context) => {
+    const fleet = fleetOf(context);
+    const [a, slow] = await fleet.pods(2);
+    let drain;
+    slow.drained = new Promise((resolve) => (drain = resolve));
+    expect(await a.membership.sharePause(true, 1500)).toEqual({ delivered: true, sidecars: 2, confirmed: 1 });
+    const again = a.membership.sharePause(true, WAIT_MS);
+    drain();
+    expect(await again).toEqual({ delivered: true, sidecars: 2, confirmed: 2 });
+
+    const late = await fleet.pod();
+    expect(late.seen.paused).toBe(true);
+    expect(await slow.membership.sharePause(false, WAIT_MS)).toMatchObject({ confirmed: 3 });
+    expect([a, slow, late].map((pod) => pod.seen.paused)).toEqual([false, false, false]);
+  });
+
+  it('sends a command only to datasources of that name with a server in common', async (context) => {
+    const fleet = fleetOf(context);
+    const shapes = [{}, { servers: ['other:1', SERVER] }, { servers: ['other:1'] }, { name: 'reports' }];
+    const pods = await Promise.all(shapes.map((shape) => fleet.pod({}, shape)));
+    expect(await pods[0].membership.sharePause(true, WAIT_MS)).toMatchObject({ confirmed: 4 });
+    expect(pods.map((pod) => pod.seen.paused)).toEqual([true, true, false, false]);
+  });
+
+  it('replays a choice once the pod can follow it, and not after a failover has ended it', async (context) => {
+    const fleet = fleetOf(context);
+    const [a, b] = await fleet.pods(2);
+    const choice = { address: SERVER, writable: true };
+    b.canActivate = false;
+    expect(await a.membership.shareChoice(choice, 1500)).toMatchObject({ sidecars: 2, confirmed: 1 });
+    b.canActivate = true;
+    await until(() => b.seen.choices.length === 1);
+    expect((await fleet.pod()).seen.choices).toEqual([choice]);
+
+    b.primary = 'other:1';
+    await b.fleet.state.refresh();
+    await b.fleet.state.refresh();
+    expect((await fleet.pod()).seen.choices).toEqual([]);
+    expect(b.seen.choices).toEqual([choice]);
+  });
+
+  it('refills an empty Redis before a new pod starts, with a command given during the outage', async (context) => {
+    const own = await owned(context, startRedis());
+    const fleet = scenario(context, { redisUrl: own.url, leaseMs: 10_000 });
+    const [a, b] = await fleet.pods(2);
+    a.membership.shareTimeline('7', 4);
+    await until(() => b.seen.timelines[7] === 4);
+    await own.kill();
+    expect(await a.membership.sharePause(true, WAIT_MS)).toMatchObject({ delivered: false });
+    expect([a.seen.paused, b.seen.paused]).toEqual([true, false]);
+    await own.start();
+    expect((await fleet.pod()).seen).toMatchObject({ timelines: { 7: 4 }, paused: true });
+    await until(() => b.seen.paused);
+  });
+});
