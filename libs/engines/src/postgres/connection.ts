@@ -1,3 +1,4 @@
+import { setTimeout as delay, setImmediate as nextTurn } from 'node:timers/promises';
 import type {
   BatchItem,
   BatchOptions,
@@ -45,6 +46,8 @@ export class PostgresConnection implements Connection {
   private running: Exchange | undefined;
   /** While set, nothing more of the cancelled call is sent. */
   private cancelling = false;
+  /** The scrub between two tries of a statement. */
+  private retrying: Promise<unknown> | undefined;
 
   constructor(
     private readonly handshake: Handshake,
@@ -102,7 +105,7 @@ export class PostgresConnection implements Connection {
       if (!cacheable || ran || !(remembered ? mayBeStale(error) : mustBeStale(error)) || tries === MAX_TRIES)
         throw error;
       this.statements.evict(statement.sql);
-      await this.scrub().catch(unsent);
+      await (this.retrying = this.scrub().catch(unsent));
     }
   }
 
@@ -161,18 +164,19 @@ export class PostgresConnection implements Connection {
   }
 
   async cancel(): Promise<void> {
-    const target = this.running;
-    if (!target || this.cancelling) return;
+    if (this.cancelling) return;
     this.cancelling = true;
     this.wire.unthrottle();
     // The server ignores a cancel that finds it between two messages, so one may not be enough.
-    while (await sendCancel(this.handshake)) {
-      await Promise.race([target.done, new Promise((resolve) => setTimeout(resolve, CANCEL_AGAIN_MS))]);
-      if (this.wire.current === target) continue;
-      this.cancelling = false;
-      return;
+    const target = this.running;
+    while (target && this.wire.pending(target)) {
+      if (!(await sendCancel(this.handshake))) return this.wire.break('A cancel request was not confirmed');
+      await Promise.race([target.done, delay(CANCEL_AGAIN_MS)]);
     }
-    this.wire.break('A cancel request was not confirmed');
+    // A call that is between two of its steps must still find the flag set at the next.
+    await this.retrying?.catch(() => undefined);
+    await nextTurn();
+    this.cancelling = false;
   }
 
   close(): Promise<void> {

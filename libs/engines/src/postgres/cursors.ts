@@ -86,7 +86,10 @@ class PostgresCursor implements Cursor {
     const step = direction === 'forward' ? 1 : -1;
     if (this.options.scroll && this.position !== first - step) await this.moveTo(first - step);
     this.position = undefined;
-    const { rowCount } = await this.run(`FETCH ${direction} ${count} FROM ${this.name}`, [], rows);
+    const fetched = await this.run(`FETCH ${direction} ${count} FROM ${this.name}`, [], rows);
+    const { rowCount } = fetched;
+    // `execute` has taken the rows out of the writer, which is the caller's to finish.
+    rows.bytes(fetched.rows);
     if (rowCount === count) this.position = first + step * (count - 1);
     return rowCount;
   }

@@ -71,9 +71,9 @@ export class Wire {
     return this.endReason === undefined;
   }
 
-  /** The receiver whose turn it is. */
-  get current(): Receiver | undefined {
-    return this.receivers[0];
+  /** Whether the receiver still waits for answers. */
+  pending(receiver: Receiver): boolean {
+    return this.receivers.includes(receiver);
   }
 
   /** `bytes` holds one Sync for each receiver. */

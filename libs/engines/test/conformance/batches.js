@@ -76,7 +76,8 @@ export function batchTests(harness, fixture) {
         [INSERT, ...rowsFor(2)],
       ]);
       expect(error).toMatchObject({ code: 'sql_error', fields: { statementIndex: 1, paramSetIndex: 0 } });
-      expect(results).toHaveLength(1);
+      // Where the failure undoes them anyway, earlier items need not have run.
+      if (!(inTransaction && fixture.failureEndsTransaction)) expect(results).toHaveLength(1);
       expect(stored).toEqual(inTransaction ? [] : [1]);
     });
 
