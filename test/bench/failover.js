@@ -60,7 +60,8 @@ function report(times, workload, audit, failovers) {
   console.log(`${workload.writes.length} writes over ${failovers} failovers`);
   for (const [name, count] of Object.entries(faults)) console.log(`${name}: ${count} (target 0)`);
   for (const { error } of workload.errors.slice(0, 5)) console.log(error);
-  if (failovers < TARGET_FAILOVERS) console.log(`The targets ask for at least ${TARGET_FAILOVERS} failovers.`);
+  if (failovers < TARGET_FAILOVERS)
+    console.log(`The targets ask for at least ${TARGET_FAILOVERS} failovers.`);
   return rows.every(([, row]) => row.met) && Object.values(faults).every((count) => count === 0);
 }
 

@@ -25,7 +25,8 @@ function temporaryFolder(mode) {
 async function launch({ root = ROOT, account, env: extra, wrap = (command) => command } = {}) {
   const temp = temporaryFolder(0o1777);
   const env = { PATH: process.env.PATH, TMPDIR: temp };
-  for (const name of ['HTTP', 'GRPC', 'OPS']) env[`OUTRIGGER_${name}_LISTEN`] = `127.0.0.1:${await freePort()}`;
+  for (const name of ['HTTP', 'GRPC', 'OPS'])
+    env[`OUTRIGGER_${name}_LISTEN`] = `127.0.0.1:${await freePort()}`;
   const command = [process.execPath, join(root, MAIN), 'demo'];
   const [program, ...args] = wrap(command);
   const child = spawn(program, args, { ...account, cwd: temp, env: { ...env, ...extra } });
@@ -42,7 +43,8 @@ async function launch({ root = ROOT, account, env: extra, wrap = (command) => co
     prints: (text) => until(() => demo.output.includes(text), { timeoutMs: 50_000 }),
     ready: () => demo.prints('delete the data'),
     /** From "another terminal", which knows nothing of the ports. */
-    control: (action) => run(command[0], [...command.slice(1), action], { ...account, cwd: temp, env: { TMPDIR: temp } }),
+    control: (action) =>
+      run(command[0], [...command.slice(1), action], { ...account, cwd: temp, env: { TMPDIR: temp } }),
     status: async () => (await (await fetch(`${demo.url}/v1/status`)).json()).datasources.default,
     /** Runs one of the commands that the demo printed. */
     async paste(heading) {
@@ -52,7 +54,8 @@ async function launch({ root = ROOT, account, env: extra, wrap = (command) => co
     async expectNothingLeft() {
       await until(() => leftovers().length === 0);
       const ports = /primary \(.*?:(\d+)\).*?:(\d+)\)/.exec(demo.output)?.slice(1) ?? [];
-      for (const port of ports) await expect(once(connect(port, '127.0.0.1'), 'connect')).rejects.toThrow('ECONNREFUSED');
+      for (const port of ports)
+        await expect(once(connect(port, '127.0.0.1'), 'connect')).rejects.toThrow('ECONNREFUSED');
     },
   };
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (demo.output += text));
@@ -62,7 +65,8 @@ async function launch({ root = ROOT, account, env: extra, wrap = (command) => co
 /** The built package in a folder of its own, with the installed packages that `keep` accepts. */
 function copyOfPackage(mode, keep) {
   const root = temporaryFolder(mode);
-  for (const name of ['package.json', 'dist', 'proto']) cpSync(join(ROOT, name), join(root, name), { recursive: true });
+  for (const name of ['package.json', 'dist', 'proto'])
+    cpSync(join(ROOT, name), join(root, name), { recursive: true });
   mkdirSync(join(root, 'node_modules'));
   for (const name of readdirSync(join(ROOT, 'node_modules')).filter(keep))
     symlinkSync(join(ROOT, 'node_modules', name), join(root, 'node_modules', name));
@@ -104,17 +108,20 @@ describe.skipIf(lacks('curl', findCommand('curl')))('outrigger demo', () => {
   });
 
   // Anyone but root has just run the others as an ordinary user.
-  it.runIf(process.getuid() === 0)('runs as an ordinary user who cannot write to the package', async ({ skip }) => {
-    const account = serverAccount();
-    const readable = await run(process.execPath, [join(ROOT, MAIN), '--help'], account).catch(() => false);
-    if (!readable) skip('The checkout is closed to other users.');
-    const demo = await launch({ account });
-    await demo.ready();
-    expect((await demo.paste('Read:')).rowCount).toBe(1);
-    demo.child.kill('SIGINT');
-    expect(await demo.exited).toBe(0);
-    await demo.expectNothingLeft();
-  });
+  it.runIf(process.getuid() === 0)(
+    'runs as an ordinary user who cannot write to the package',
+    async ({ skip }) => {
+      const account = serverAccount();
+      const readable = await run(process.execPath, [join(ROOT, MAIN), '--help'], account).catch(() => false);
+      if (!readable) skip('The checkout is closed to other users.');
+      const demo = await launch({ account });
+      await demo.ready();
+      expect((await demo.paste('Read:')).rowCount).toBe(1);
+      demo.child.kill('SIGINT');
+      expect(await demo.exited).toBe(0);
+      await demo.expectNothingLeft();
+    },
+  );
 
   it.runIf(process.platform === 'linux' && findCommand('script'))('takes keys on a terminal', async () => {
     const quote = (words) => words.map((word) => `'${word}'`).join(' ');

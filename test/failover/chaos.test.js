@@ -73,20 +73,28 @@ function plan() {
 
 const rounds = plan();
 
-it(`loses and repeats nothing in ${rounds.length} faults of seed ${SEED}`, { timeout: rounds.length * 20_000 }, async () => {
-  const workload = new Workload(rig, { writers: [...Object.keys(WRITERS), 'keyed'], readers: 2, pauseMs: 10 });
-  try {
-    for (const { name, ms } of rounds) {
-      await workload.acknowledgedBy(rig.primary, { count: 10 });
-      await TROUBLES[name](() => delay(ms));
-      if (rig.replaced) await workload.acknowledgedBy(rig.primary);
-      await rig.restore();
+it(
+  `loses and repeats nothing in ${rounds.length} faults of seed ${SEED}`,
+  { timeout: rounds.length * 20_000 },
+  async () => {
+    const workload = new Workload(rig, {
+      writers: [...Object.keys(WRITERS), 'keyed'],
+      readers: 2,
+      pauseMs: 10,
+    });
+    try {
+      for (const { name, ms } of rounds) {
+        await workload.acknowledgedBy(rig.primary, { count: 10 });
+        await TROUBLES[name](() => delay(ms));
+        if (rig.replaced) await workload.acknowledgedBy(rig.primary);
+        await rig.restore();
+      }
+    } finally {
+      await workload.stop();
     }
-  } finally {
-    await workload.stop();
-  }
-  expect(await workload.audit()).toEqual(CLEAN_AUDIT);
-  const allowed = { plain: ['outcome_unknown'], session: ['outcome_unknown', 'transaction_lost'] };
-  expect(workload.errors.filter(({ kind, error }) => !allowed[kind]?.includes(error.code))).toEqual([]);
-  expect(workload.reads.length).toBeGreaterThan(rounds.length);
-});
+    expect(await workload.audit()).toEqual(CLEAN_AUDIT);
+    const allowed = { plain: ['outcome_unknown'], session: ['outcome_unknown', 'transaction_lost'] };
+    expect(workload.errors.filter(({ kind, error }) => !allowed[kind]?.includes(error.code))).toEqual([]);
+    expect(workload.reads.length).toBeGreaterThan(rounds.length);
+  },
+);

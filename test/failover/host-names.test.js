@@ -15,7 +15,8 @@ describe.skipIf(process.platform !== 'linux')('a host name', () => {
   let cluster, sidecar, folder, first, second, standby;
   const resolveTo = (...hosts) => writeFileSync(join(folder, 'addresses'), hosts.join(' '));
   const write = (fields) => sidecar.post('/v1/query', { sql: 'insert into moves default values', ...fields });
-  const reaches = async ({ port }) => (await sidecar.post('/v1/query', { sql: PORT_OF_SERVER })).body.rows[0][0] === port;
+  const reaches = async ({ port }) =>
+    (await sidecar.post('/v1/query', { sql: PORT_OF_SERVER })).body.rows[0][0] === port;
 
   beforeAll(async () => {
     folder = mkdtempSync(join(tmpdir(), 'outrigger-dns-'));

@@ -6,9 +6,13 @@ import { expectProblem, useRig } from './suite.js';
 
 const rig = useRig(postgresAdapter());
 const sql = (text, params) => rig.primary.server.query(text, params);
-const keyed = (path, body, key, sidecar = rig.sidecar) => sidecar.post(path, body, { 'idempotency-key': key });
-const waitingOn = (event) => until(async () => (await sql('select from pg_stat_activity where wait_event = $1', [event])).length);
-const withLedger = (settings) => ({ yaml: `datasources: {default: {idempotency: ${JSON.stringify(settings)}}}` });
+const keyed = (path, body, key, sidecar = rig.sidecar) =>
+  sidecar.post(path, body, { 'idempotency-key': key });
+const waitingOn = (event) =>
+  until(async () => (await sql('select from pg_stat_activity where wait_event = $1', [event])).length);
+const withLedger = (settings) => ({
+  yaml: `datasources: {default: {idempotency: ${JSON.stringify(settings)}}}`,
+});
 
 describe('an Idempotency-Key', () => {
   it('replays the answer with every digit, whatever the order of named parameters', async () => {
@@ -29,7 +33,12 @@ describe('an Idempotency-Key', () => {
     const first = await keyed('/v1/batch', batch, tag);
     expect((await keyed('/v1/batch', batch, tag)).body).toEqual({ ...first.body, replayed: true });
     expectProblem(await rig.insert(tag, { key: true }), 409, 'idempotency_conflict', false);
-    expectProblem(await keyed('/v1/batch', { ...batch, atomic: false }, newTag()), 400, 'invalid_request', false);
+    expectProblem(
+      await keyed('/v1/batch', { ...batch, atomic: false }, newTag()),
+      400,
+      'invalid_request',
+      false,
+    );
     expect(await rig.count(tag)).toBe(2);
   });
 
@@ -39,27 +48,38 @@ describe('an Idempotency-Key', () => {
     expect((await rig.insert(tag, { key: tag })).body.rowCount).toBe(1);
   });
 
-  it.each(['read_committed', 'serializable'])('runs once through two sidecars at a time, at %s', async (isolation) => {
-    const tag = newTag();
-    const other = await rig.addSidecar();
-    const batch = { statements: [{ sql: INSERT, params: [tag] }, { sql: 'select pg_sleep(0.3)' }], isolation };
-    const answers = await Promise.all(
-      [rig.sidecar, other, rig.sidecar, other].map((sidecar) => keyed('/v1/batch', batch, tag, sidecar)),
-    );
-    expect(answers.map(({ status }) => status)).toEqual([200, 200, 200, 200]);
-    expect(answers.filter(({ body }) => body.replayed)).toHaveLength(3);
-    expect(await rig.count(tag)).toBe(1);
-  });
+  it.each(['read_committed', 'serializable'])(
+    'runs once through two sidecars at a time, at %s',
+    async (isolation) => {
+      const tag = newTag();
+      const other = await rig.addSidecar();
+      const batch = {
+        statements: [{ sql: INSERT, params: [tag] }, { sql: 'select pg_sleep(0.3)' }],
+        isolation,
+      };
+      const answers = await Promise.all(
+        [rig.sidecar, other, rig.sidecar, other].map((sidecar) => keyed('/v1/batch', batch, tag, sidecar)),
+      );
+      expect(answers.map(({ status }) => status)).toEqual([200, 200, 200, 200]);
+      expect(answers.filter(({ body }) => body.replayed)).toHaveLength(3);
+      expect(await rig.count(tag)).toBe(1);
+    },
+  );
 
   it('belongs to its caller', async () => {
-    const tokens = ['billing', 'shop'].map((name) => ({ name, token: `${name}-token-0123456789`, scopes: ['write'] }));
+    const callers = ['billing', 'shop'];
+    const tokens = Object.fromEntries(
+      callers.map((name) => [name, { secret: `${name}-token`, scopes: { '*': 'write' } }]),
+    );
     const sidecar = await rig.addSidecar({ yaml: JSON.stringify({ auth: { tokens } }) });
     const tag = newTag();
-    const send = async ({ token }) => {
-      const headers = { authorization: `Bearer ${token}`, 'idempotency-key': tag };
-      return (await sidecar.post('/v1/query', { sql: INSERT, params: [tag] }, headers)).body.replayed === true;
+    const send = async (name) => {
+      const headers = { authorization: `Bearer ${name}-token`, 'idempotency-key': tag };
+      return (
+        (await sidecar.post('/v1/query', { sql: INSERT, params: [tag] }, headers)).body.replayed === true
+      );
     };
-    expect([await send(tokens[0]), await send(tokens[1]), await send(tokens[0])]).toEqual([false, false, true]);
+    expect([await send('billing'), await send('shop'), await send('billing')]).toEqual([false, false, true]);
     expect(await rig.count(tag)).toBe(2);
   });
 
@@ -86,10 +106,23 @@ describe('an Idempotency-Key', () => {
     expect((await rig.insert(tag, { key: true })).body.replayed).toBe(true);
   });
 
+  it('carries a write through an outage that leaves its connection silent for good', async () => {
+    const tag = newTag();
+    const committed = rig.primary.relay.swallowAt('COMMIT', { lose: 'reply' });
+    const answer = rig.insert(tag, { key: true });
+    await committed;
+    rig.primary.relay.swallow();
+    await until(async () => (await rig.sidecar.status()).readOnly);
+    await rig.restore();
+    expect((await answer).body.replayed).toBe(true);
+  });
+
   it('is refused when too long, and where the ledger is off', async () => {
     expectProblem(await rig.insert(newTag(), { key: 'k'.repeat(256) }), 400, 'invalid_request', false);
     const sidecar = await rig.addSidecar({ env: { OUTRIGGER_IDEMPOTENCY: 'false' } });
-    expect((await rig.insert(newTag(), { key: true, sidecar })).body.detail).toContain('OUTRIGGER_IDEMPOTENCY');
+    expect((await rig.insert(newTag(), { key: true, sidecar })).body.detail).toContain(
+      'OUTRIGGER_IDEMPOTENCY',
+    );
   });
 });
 
@@ -143,7 +176,9 @@ describe('a write past its deadline', () => {
 
 describe('without a key', () => {
   it('a SELECT that writes is not run again', async () => {
-    await sql(`create function add_entry(text) returns void language sql as 'insert into entries values ($1)'`);
+    await sql(
+      `create function add_entry(text) returns void language sql as 'insert into entries values ($1)'`,
+    );
     const tag = newTag();
     const cut = rig.primary.relay.cutAt(tag, { lose: 'reply' });
     expectProblem(await rig.select('select add_entry(?)', { params: [tag] }), 502, 'outcome_unknown', false);
@@ -162,12 +197,16 @@ describe('without a key', () => {
 
   it('a batch that has committed a part is never retryable', async () => {
     const tag = newTag();
-    const send = (...statements) => rig.sidecar.post('/v1/batch', { statements, atomic: false, timeoutMs: 700 });
+    const send = (...statements) =>
+      rig.sidecar.post('/v1/batch', { statements, atomic: false, timeoutMs: 700 });
     const committing = `do $$ begin insert into entries values ('${tag}'); commit; perform pg_sleep(60); end $$`;
     expect((await send({ sql: committing })).body).toMatchObject({ code: 'timeout', retryable: false });
 
     const cut = rig.primary.relay.cutAt('second_statement', { lose: 'request' });
-    const answer = await send({ sql: INSERT, params: [tag] }, { sql: 'select ?::jsonb as second_statement', params: [{}] });
+    const answer = await send(
+      { sql: INSERT, params: [tag] },
+      { sql: 'select ?::jsonb as second_statement', params: [{}] },
+    );
     await cut;
     expect(answer.body.retryable).toBe(false);
     expect(await rig.count(tag)).toBe(2);

@@ -10,7 +10,8 @@ const rig = useRig(postgresAdapter());
 describe('manual mode', () => {
   it('moves only when an operator says so', async () => {
     const sidecar = await rig.addSidecar({ yaml: 'datasources: {default: {failover: {automatic: false}}}' });
-    const activate = async (pool) => expect((await rig.admin('activate', { pool }, sidecar)).status).toBe(200);
+    const activate = async (pool) =>
+      expect((await rig.admin('activate', { pool }, sidecar)).status).toBe(200);
     await rig.settled(sidecar);
     await rig.primary.server.kill();
     await until(async () => (await sidecar.status()).activePool === 'none');

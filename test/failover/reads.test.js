@@ -116,6 +116,23 @@ describe('read-your-writes', () => {
     expectProblem(await read('select 1', { after: 'yesterday' }), 400, 'invalid_request', false);
   });
 
+  it('keeps using a secondary that follows a new primary before it names the new timeline', async () => {
+    const follower = rig.nodes[2];
+    await rig.primary.server.stop();
+    await rig.promote();
+    await follower.server.follow(rig.primary.server);
+    await rig.insert(newTag());
+    await delay(2 * MAX_LAG_MS);
+    await readersBecome([follower]);
+    expect((await rig.statusOf(follower)).timeline).toBeLessThan((await rig.statusOf(rig.primary)).timeline);
+
+    await rig.primary.server.query('grant pg_read_all_stats to app');
+    const after = (await rig.insert(newTag(), { returnPosition: true })).body.position;
+    await readersBecome([follower], { after });
+    await rig.primary.server.query('revoke pg_read_all_stats from app');
+    await follower.server.rejoin(rig.primary.server);
+  });
+
   it('shuns a secondary of the replaced primary, until it follows the new one', async () => {
     const [old, , stray] = rig.nodes;
     await old.server.adopt(rig.standby.server);
@@ -126,7 +143,7 @@ describe('read-your-writes', () => {
     // The stray now passes the offset of that write, with other contents.
     await old.server.query(`insert into entries select 'lost' from generate_series(1, 20000)`);
     await old.server.adopt(stray.server);
-    await until(async () => (await rig.statusOf(stray)).lag > 0);
+    await readersBecome([rig.primary]);
     expectServedBy(await read(FIND, { params: [tag], after }), rig.primary);
 
     await stray.server.rejoin(rig.primary.server);

@@ -122,7 +122,12 @@ describe('fencing', () => {
     const tag = newTag();
     await rig.sidecar.post(`/v1/sessions/${session}/query`, { sql: `insert into entries values ('${tag}')` });
     await promoteBesideLivePrimary();
-    expectProblem(await rig.sidecar.post(`/v1/sessions/${session}/commit`, {}), 409, 'transaction_lost', true);
+    expectProblem(
+      await rig.sidecar.post(`/v1/sessions/${session}/commit`, {}),
+      409,
+      'transaction_lost',
+      true,
+    );
     expect(await rig.count(tag, rig.replaced)).toBe(0);
   });
 

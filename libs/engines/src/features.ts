@@ -10,6 +10,8 @@ export interface Positions<C extends Connection> {
   isValid(position: string): boolean;
   /** Whether a server at `position` has everything up to `wanted`. */
   reached(position: string, wanted: string): boolean;
+  /** The same offset on no timeline in particular, for servers that are slow to report a new one. */
+  withoutTimeline?(position: string): string;
 }
 
 export interface LedgerEntry {

@@ -8,6 +8,7 @@ import { BatchPlan } from './batch-plan.js';
 import type { Call } from './call.js';
 import type { Datasources } from './datasources.js';
 import type { Key } from './ledger.js';
+import { effectOf } from './queries.js';
 import { batchRequest, type BatchRequest } from './requests.js';
 import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';
 import { RowBuffer } from './rows.js';
@@ -62,14 +63,16 @@ class Batch implements Work<BatchAnswer> {
       if (this.atomic) refuseIfItCommits(call, template, 'an atomic batch');
       else if (template.controlsTransaction || template.compiled.verb === 'savepoint') throw needsSession();
     });
-    const { profiles, effect } = this.plan;
+    const { profiles, templates, effect } = this.plan;
     const declared = profiles.every((profile) => profile?.access === 'read') ? 'read' : undefined;
     this.access =
       declared ??
       request.access ??
       (profiles.some((profile) => profile?.access === 'write') ? 'write' : 'auto');
     this.after = request.after;
-    this.effect = effect;
+    // Outside a transaction, a procedure or a block can commit a part of itself.
+    const mayCommitPart = !this.atomic && templates.some((template) => effectOf(template) === 'other');
+    this.effect = mayCommitPart ? 'other' : effect;
     const cannotWrite = this.access === 'read' || call.readOnlyCaller || options.readOnly;
     this.keyed = call.idempotencyKey !== undefined && !cannotWrite;
     if (!this.keyed) return;
@@ -115,7 +118,6 @@ class Batch implements Work<BatchAnswer> {
     const { results, error } = await this.plan.execute(connection, { rows, rawText: this.options.rawText });
     this.started = results.length > 0;
     this.done = rows.remaining < 0 ? [] : results;
-    if (error instanceof OutriggerError && this.started && this.effect !== 'read') error.retryable = false;
     if (error) throw error;
     if (connection.transaction !== 'none') throw needsSession();
     rows.check(this.effect !== 'read');

@@ -18,12 +18,8 @@ export function transactionLost(cause: Error): OutriggerError {
   );
 }
 
-export function readLost(cause: Error, retryable: boolean): OutriggerError {
-  const error = new OutriggerError(
-    'unavailable',
-    `The connection was lost during the read. ${sentence(cause)}`,
-  );
-  return Object.assign(error, { retryable });
+export function connectionLost(cause: Error): OutriggerError {
+  return new OutriggerError('unavailable', `The connection was lost before the end. ${sentence(cause)}`);
 }
 
 /** The connection was lost in a transaction, before its commit was sent. */

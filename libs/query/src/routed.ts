@@ -1,10 +1,10 @@
 // Runs a request on a borrowed connection, and decides after each failure whether it may be run again.
 import { ConnectionLostError, invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
 import type { Link } from '#topology/link.js';
-import type { Access } from '#topology/router.js';
+import { LATEST, type Access } from '#topology/router.js';
 import type { Call } from './call.js';
 import { mayNotWrite } from './caller.js';
-import { outcomeUnknown, readLost, transactionLost, UncommittedLoss } from './losses.js';
+import { connectionLost, outcomeUnknown, transactionLost, UncommittedLoss } from './losses.js';
 
 /**
  * What work looks like from its text. A `read` calls no function, and a `select` might write through one.
@@ -31,7 +31,7 @@ export interface Attempt {
 }
 
 // A statement that brings its server down must not be sent round the cluster.
-const MAX_RERUNS = { keyed: 8, other: 3 };
+const MAX_RERUNS = { keyed: 8, unsent: 8, other: 3 };
 
 export async function runRouted<T>(call: Call, work: Work<T>): Promise<T> {
   const { topology } = call.datasource!;
@@ -74,7 +74,7 @@ export function checkRouting(
   if (request.after === undefined && !request.returnPosition) return;
   const { positions, name } = call.datasource!.engine;
   if (!positions) throw unsupported(name, 'returnPosition and after');
-  if (request.after !== undefined && !positions.isValid(request.after)) {
+  if (request.after !== undefined && request.after !== LATEST && !positions.isValid(request.after)) {
     throw invalidRequest('The field after must be a position that this datasource has returned.');
   }
 }
@@ -85,6 +85,7 @@ class Tries implements Attempt {
   doubt: Error | undefined;
   /** Every try is read-only, wherever it runs. */
   private confined: boolean;
+  private losses = 0;
 
   constructor(
     private readonly call: Call,
@@ -106,14 +107,15 @@ class Tries implements Attempt {
 
   begin(link: Link): void {
     this.readOnly = this.confined || link.server !== this.call.datasource!.topology.primary;
-    if (this.readOnly || (this.work.effect === 'read' && !this.work.keyed)) link.use = 'read';
+    if (this.work.keyed) link.use = 'keyed';
+    else if (this.readOnly || this.work.effect === 'read') link.use = 'read';
     this.call.runOn(link);
   }
 
   /** Returns if the work is to be run again, and otherwise throws what the caller is to hear. */
   async judge(error: unknown, link: Link): Promise<void> {
     if (error instanceof ConnectionLostError || error instanceof UncommittedLoss)
-      return this.afterLoss(error);
+      return this.afterLoss(error, link);
     if (!(error instanceof OutriggerError)) throw this.final(error);
     const { call, work } = this;
     const cancelled = error.code === 'timeout';
@@ -126,20 +128,20 @@ class Tries implements Attempt {
     } else {
       const verdict = (cancelled && call.aborted) || error;
       if (cancelled) verdict.retryable = verdict.code !== 'result_too_large';
-      if (!this.readOnly && (work.effect === 'other' || (work.started && work.effect === 'write'))) {
-        verdict.retryable = false;
-      }
+      if (!this.readOnly && work.effect === 'other') verdict.retryable = false;
       throw this.final(verdict);
     }
   }
 
-  private afterLoss(error: ConnectionLostError | UncommittedLoss): void {
+  private afterLoss(error: ConnectionLostError | UncommittedLoss, link: Link): void {
     const { call, work } = this;
     const sent = error instanceof UncommittedLoss || error.sent;
     const mayHaveCommitted = error instanceof ConnectionLostError && sent && !this.readOnly;
     if (mayHaveCommitted) this.doubt = error;
     if (call.aborted) throw this.final(call.aborted);
-    if (!sent && !work.started) return;
+    // Its idle neighbours may be just as dead, as behind a firewall that has forgotten them all.
+    if (++this.losses > 1) link.server.pool.retire();
+    if (!sent && !work.started && this.losses <= MAX_RERUNS.unsent) return;
 
     const isSelect = work.access === 'auto' && (work.effect === 'read' || work.effect === 'select');
     const safe = work.keyed || this.readOnly || isSelect;
@@ -149,7 +151,7 @@ class Tries implements Attempt {
       return;
     }
     const lostWrite = error instanceof UncommittedLoss && !this.readOnly;
-    throw this.final(lostWrite ? transactionLost(error) : readLost(error, true));
+    throw this.final(lostWrite ? transactionLost(error) : connectionLost(error));
   }
 
   private async shouldWaitForPrimary(link: Link): Promise<boolean> {
@@ -174,10 +176,12 @@ class Tries implements Attempt {
     return error.code === 'serialization_failure' && onSecondary && this.call.reruns < MAX_RERUNS.other;
   }
 
-  /** While an earlier try may have committed, no error may claim that the work had no effect. */
+  /** While an earlier try or an earlier part may have committed, no error may claim that it had no effect. */
   private final(error: unknown): unknown {
     const { doubt, work } = this;
-    if (!doubt || !(error instanceof OutriggerError) || error.code === 'outcome_unknown') return error;
+    if (!(error instanceof OutriggerError) || error.code === 'outcome_unknown') return error;
+    if (work.started && work.effect !== 'read' && !this.readOnly) error.retryable = false;
+    if (!doubt) return error;
     if (work.keyed || work.effect !== 'read' || error.code === 'read_only')
       return outcomeUnknown(doubt, work.keyed);
     // A view or a row policy can hide a write even here.

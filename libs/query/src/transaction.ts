@@ -2,6 +2,7 @@ import type { Connection, TransactionOptions } from '#engines/contract.js';
 import { ConnectionLostError, invalidRequest } from '#engines/errors.js';
 import { savepointStatement, type SavepointAction } from '#engines/sql/savepoints.js';
 import { RowWriter } from '#engines/values/row-writer.js';
+import { LATEST } from '#topology/router.js';
 import type { Call } from './call.js';
 import { UncommittedLoss } from './losses.js';
 import type { Template } from './statements.js';
@@ -61,7 +62,7 @@ export function needsSession(): Error {
   );
 }
 
-/** The position after a commit. That commit stands, so a failure here only leaves the position out. */
-export function positionOf(call: Call, connection: Connection): Promise<string | undefined> {
-  return call.datasource!.engine.positions!.current(connection).catch(() => undefined);
+/** The position after a commit. That commit stands, so a failure here only keeps later reads on the primary. */
+export function positionOf(call: Call, connection: Connection): Promise<string> {
+  return call.datasource!.engine.positions!.current(connection).catch(() => LATEST);
 }

@@ -11,12 +11,27 @@ const MAX_SAMPLES = 2048;
 export class LagMeter {
   private samples: { position: string; seenAt: number }[] = [];
   private sampled: Server | undefined;
+  /** Secondaries that name an older timeline than the primary's: where each was, and when that was known. */
+  private readonly unproven = new Map<Server, { position: string; knownAt: number }>();
+  /** Those of them that have been ahead of the primary, and so follow another. */
+  private readonly strays = new Set<Server>();
 
   constructor(private readonly positions: Positions<Connection> | undefined) {}
 
-  sample(primary: Server): void {
+  /** Sets every server's `lagMs` from the latest probes. */
+  update(primary: Server | undefined, servers: readonly Server[]): void {
+    if (primary) this.sample(primary);
+    for (const server of servers)
+      server.lagMs = server.probe?.role === 'secondary' ? this.measure(server) : undefined;
+  }
+
+  private sample(primary: Server): void {
     const { position } = primary.probe!;
-    if (primary !== this.sampled) this.samples = [];
+    if (primary !== this.sampled) {
+      this.samples = [];
+      this.unproven.clear();
+      this.strays.clear();
+    }
     this.sampled = primary;
     if (position === undefined || position === this.samples.at(-1)?.position) return;
     this.samples.push({ position, seenAt: performance.now() });
@@ -24,16 +39,49 @@ export class LagMeter {
   }
 
   /** Undefined where nothing tells. */
-  measure(secondary: Server): number | undefined {
-    const { position, lagMs } = secondary.probe!;
+  private measure(secondary: Server): number | undefined {
+    const { lagMs } = secondary.probe!;
+    const position = this.positionOf(secondary);
     const { positions, samples } = this;
     if (!positions || position === undefined || samples.length === 0) {
       return this.sampled?.probe?.secondaryLagMs?.[secondary.name] ?? lagMs;
     }
-    const firstMissing = samples.findLastIndex((sample) => positions.reached(position, sample.position)) + 1;
+    let firstMissing = 0;
+    for (let end = samples.length; firstMissing < end;) {
+      const middle = (firstMissing + end) >> 1;
+      if (positions.reached(position, samples[middle]!.position)) firstMissing = middle + 1;
+      else end = middle;
+    }
     if (firstMissing === samples.length) return 0;
     const measured = Math.max(0, Math.round(secondary.probedAt - samples[firstMissing]!.seenAt));
     // It fell behind before the samples begin, so only it knows when.
     return firstMissing === 0 ? Math.max(measured, lagMs ?? 0) : measured;
+  }
+
+  /**
+   * A standby that follows a new primary can name the old timeline for minutes. So its offset counts alone:
+   * one that follows a replaced primary instead either falls behind, or is caught ahead of the real one.
+   */
+  private positionOf(secondary: Server): string | undefined {
+    const { position, timeline = Infinity } = secondary.probe!;
+    const { positions, sampled } = this;
+    const primary = sampled?.probe;
+    if (
+      !positions?.withoutTimeline ||
+      !position ||
+      !primary?.position ||
+      timeline >= (primary.timeline ?? 0)
+    ) {
+      this.unproven.delete(secondary);
+      this.strays.delete(secondary);
+      return position;
+    }
+    const offset = positions.withoutTimeline(position);
+    const earlier = this.unproven.get(secondary);
+    if (!earlier || earlier.knownAt < sampled!.probedAt) {
+      if (earlier && !positions.reached(primary.position, earlier.position)) this.strays.add(secondary);
+      this.unproven.set(secondary, { position: offset, knownAt: performance.now() });
+    }
+    return this.strays.has(secondary) ? position : offset;
   }
 }

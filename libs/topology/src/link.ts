@@ -4,8 +4,8 @@ import type { Server } from './server.js';
 
 /** A working connection, as borrowers hold it. Giving it back always scrubs it. */
 export class Link {
-  /** A `read` can be cut off and run elsewhere. Anything else that a borrower does is a `write`. */
-  use: 'none' | 'read' | 'write' = 'none';
+  /** A `read` and a `keyed` write can be cut off and run again. Anything else that a borrower does is a `write`. */
+  use: 'none' | 'read' | 'keyed' | 'write' = 'none';
   /** For borrowers that sit idle on it: called when the connection breaks or is taken away. */
   onLost: (() => void) | undefined;
   /** Set while the link is on its way back to the pool. */

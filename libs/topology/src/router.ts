@@ -13,6 +13,9 @@ export interface Waiting extends Abortable {
   readonly aborted: Error | undefined;
 }
 
+/** A position that only the primary is known to have. */
+export const LATEST = 'latest';
+
 const REROUTE = new Error('The route has changed');
 const DRAIN_POLL_MS = 10;
 
@@ -158,6 +161,7 @@ export class Router {
 
   private hasReached({ probe }: Server, after: string | undefined): boolean {
     if (after === undefined) return true;
+    if (after === LATEST) return probe?.role === 'primary';
     return probe?.position !== undefined && this.topology.engine.positions!.reached(probe.position, after);
   }
 

@@ -99,9 +99,7 @@ export class Topology {
     this.fence.observe(server);
     this.election.observe(server);
     this.decide();
-    if (server === this.outcome.primary) this.lag.sample(server);
-    else if (server.reachable)
-      server.lagMs = server.probe!.role === 'secondary' ? this.lag.measure(server) : undefined;
+    this.lag.update(this.outcome.primary, this.servers);
     this.router.positionsAdvanced();
   }
 
@@ -205,7 +203,6 @@ export class Topology {
     const durationMs = Math.round(performance.now() - (this.primaryLostAt ?? performance.now()));
     this.primaryLostAt = undefined;
     this.formerPrimary = primary;
-    primary.lagMs = undefined;
     this.log.info({ server: primary.name, from: from?.name, durationMs }, 'Writes go to the primary');
     if (!from || from === primary) return;
     const change = { at: new Date().toISOString(), from: from.name, to: primary.name, durationMs };
@@ -214,7 +211,7 @@ export class Topology {
     this.onSwitch?.(change);
   }
 
-  /** A write on a server that is only silent is left alone: if the server comes back, its outcome is known. */
+  /** A plain write on a server that is only silent is left alone: if the server returns, its outcome is known. */
   private releaseStuckWork(): void {
     const elected = this.outcome.primary;
     const anyUsable = this.servers.some((server) => server.usable);
@@ -222,7 +219,8 @@ export class Topology {
       const superseded = elected !== undefined && !isAlias(server, elected);
       server.cutOff('Its server has been replaced or is unreachable', ({ probe, use }) => {
         if (server.fenced || this.fence.isBehind(probe)) return true;
-        if (use === 'write') return superseded && (probe.writable || !server.reachable);
+        if (use === 'keyed' && !server.reachable) return true;
+        if (use === 'write' || use === 'keyed') return superseded && (probe.writable || !server.reachable);
         return !server.reachable && anyUsable;
       });
     }

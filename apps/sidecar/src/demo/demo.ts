@@ -14,6 +14,8 @@ export interface DemoSidecar {
   httpUrl: string;
   opsUrl: string;
   grpcAddress?: string | null;
+  /** Also resolves when something else, such as /v1/admin/quit, has stopped it. */
+  stopped: Promise<void>;
   stop(): Promise<void>;
 }
 
@@ -21,14 +23,14 @@ export interface DemoSidecar {
 export type StartSidecar = (env: Record<string, string>) => Promise<DemoSidecar>;
 
 // A shell that is set up for a real deployment must not lead the demo to its database or its Redis.
-const FOREIGN_VARIABLES = /^OUTRIGGER_(CONFIG|URL|USER|PASSWORD|SSL|REDIS|FLEET|PROFILE)/;
+const IGNORED_VARIABLES = /^OUTRIGGER_(?!\w+_LISTEN$|LOG_|POOL_|FAILOVER_|TOKEN$|ADMIN_TOKEN$|ALLOW_UNAUTH)/;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const CTRL_C = '\x03';
 
 /** Resolves once the demo has been told to quit and nothing of it is left. */
 export async function runDemo(startSidecar: StartSidecar): Promise<void> {
   findEmbeddedPostgres();
-  for (const name of Object.keys(process.env)) if (FOREIGN_VARIABLES.test(name)) delete process.env[name];
+  for (const name of Object.keys(process.env)) if (IGNORED_VARIABLES.test(name)) delete process.env[name];
   console.log('Starting a PostgreSQL primary and a standby...');
   const passwords = { postgres: randomBytes(16).toString('hex'), app: randomBytes(16).toString('hex') };
   const cluster = await startCluster({ ports: await freePorts(2), passwords });
@@ -45,7 +47,7 @@ export async function runDemo(startSidecar: StartSidecar): Promise<void> {
       OUTRIGGER_LOG_LEVEL: process.env.OUTRIGGER_LOG_LEVEL || 'error',
     });
     const facts = { ...sidecar, primary: primary.name, standby: standby.name, keys: process.stdin.isTTY };
-    await takeOrders(new Pair(primary, standby), stop, new URL(sidecar.httpUrl).port, guide(facts));
+    await takeOrders(new Pair(primary, standby), sidecar, stop, guide(facts));
   } finally {
     await stop();
   }
@@ -64,7 +66,12 @@ function toAction(name: string): DemoAction {
 }
 
 /** Performs actions from keys, subcommands and signals, one at a time, until one is `quit`. */
-async function takeOrders(pair: Pair, stop: () => Promise<void>, port: string, ready: string): Promise<void> {
+async function takeOrders(
+  pair: Pair,
+  sidecar: DemoSidecar,
+  stop: () => Promise<void>,
+  ready: string,
+): Promise<void> {
   let markEnded!: () => void;
   const ended = new Promise<void>((resolve) => (markEnded = resolve));
   const steps: Record<DemoAction, () => Promise<string>> = {
@@ -83,7 +90,9 @@ async function takeOrders(pair: Pair, stop: () => Promise<void>, port: string, r
     return done;
   };
 
-  const control = await serveControl(port, async (action) => perform(toAction(action)));
+  const control = await serveControl(new URL(sidecar.httpUrl).port, async (action) =>
+    perform(toAction(action)),
+  );
   // A second signal ends the process at once, and the janitor cleans up.
   for (const signal of STOP_SIGNALS) process.once(signal, () => void perform('quit'));
   if (process.stdin.isTTY) {
@@ -96,7 +105,7 @@ async function takeOrders(pair: Pair, stop: () => Promise<void>, port: string, r
     });
   }
   console.log(ready);
-  await ended;
+  await Promise.race([ended, sidecar.stopped]);
   if (process.stdin.isTTY) process.stdin.setRawMode(false).pause();
   await new Promise((resolve) => control.close(resolve));
 }

@@ -21,6 +21,7 @@ export const positions: Positions<Connection> = {
     return (await ownQuery<{ position: string }>(connection, CURRENT))[0]!.position;
   },
   isValid: (position) => POSITION.test(position),
+  withoutTimeline: (position) => position.replace(/^\d+/, '0'),
   reached(position, wanted) {
     const [timeline, high, low] = parse(position);
     const [wantedTimeline, wantedHigh, wantedLow] = parse(wanted);

@@ -2,7 +2,8 @@ import type { Connection, Probe } from '../contract.js';
 import { OutriggerError } from '../errors.js';
 import { ownQuery } from '../own-query.js';
 
-// Everything here is open to an ordinary role. A standby's timeline is the last that it has made durable.
+// Everything here is open to an ordinary role. A standby's timeline is the last that it has made durable,
+// which can be minutes old; only pg_read_all_stats may see the one that it is receiving.
 const STATE = `
   pg_is_in_recovery() as standby,
   current_setting('default_transaction_read_only')::bool as "readOnly",
@@ -14,7 +15,8 @@ const STATE = `
 
 const PROBE = `select ${STATE},
   (pg_control_system()).system_identifier::text as "systemId",
-  greatest((pg_control_checkpoint()).timeline_id, (pg_control_recovery()).min_recovery_end_timeline) as "durableTimeline"`;
+  greatest((pg_control_checkpoint()).timeline_id, (pg_control_recovery()).min_recovery_end_timeline,
+    (select received_tli from pg_stat_wal_receiver)) as "standbyTimeline"`;
 
 // For services that hide the control file or the write-ahead log.
 const BASIC_PROBE = `select pg_is_in_recovery() as standby,
@@ -29,7 +31,7 @@ interface ProbeRow {
   replayAgeMs?: number | null;
   hasStandbys?: boolean;
   systemId?: string;
-  durableTimeline?: number;
+  standbyTimeline?: number;
 }
 
 const REFUSALS = new Set(['42501', '42883', '0A000']);
@@ -52,7 +54,7 @@ export class Prober {
 }
 
 function toProbe(row: ProbeRow): Probe {
-  const timeline = row.walFile ? parseInt(row.walFile.slice(0, 8), 16) : row.durableTimeline;
+  const timeline = row.walFile ? parseInt(row.walFile.slice(0, 8), 16) : row.standbyTimeline;
   return {
     role: row.standby ? 'secondary' : 'primary',
     writable: !row.standby && !row.readOnly,
