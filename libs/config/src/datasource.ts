@@ -3,8 +3,11 @@ import { keysAt } from './catalog.js';
 import { valueOf, type Entries } from './entries.js';
 import { SettingsError, within } from './errors.js';
 import type { Files } from './files.js';
-import { checkKeyPair } from './security.js';
+import { driverProperties } from './informix/properties.js';
+import { sqlhostsReader } from './informix/sqlhosts-source.js';
+import type { Environment } from './overrides.js';
 import type { ParsedDatasource } from './schema.js';
+import { checkKeyPair } from './security.js';
 import type { ConnectionSettings, DatasourceSettings, PoolSettings } from './settings.js';
 import { parseUrls } from './urls/parse.js';
 import type { ParsedUrl } from './urls/parsed-url.js';
@@ -15,7 +18,7 @@ const DEFAULT_POOL_MAX = 10;
 type Origin = (...path: string[]) => string;
 
 /** Parses the URL of datasource `name`, and adds the settings it implies to `entries`. */
-export function expandUrl(name: string, entries: Entries, files: Files): ParsedUrl {
+export function expandUrl(name: string, entries: Entries, files: Files, env: Environment): ParsedUrl {
   const source = entries.get('datasources', name, 'url');
   if (!source) {
     const fix = name === 'default' ? 'Set OUTRIGGER_URL, or add' : 'Add';
@@ -23,10 +26,11 @@ export function expandUrl(name: string, entries: Entries, files: Files): ParsedU
   }
   const texts = readList(valueOf(source, files), '\n');
   if (!texts) throw new SettingsError(`${source.origin} must be a URL or a list of URLs.`);
-  const url = within(source.origin, () => parseUrls(texts));
-  for (const { key, value, label, weak } of url.implied) {
+  const url = within(source.origin, () => parseUrls(texts, sqlhostsReader(files, env, source.folder)));
+  for (const { key, value, label, fallback } of url.implied) {
     const path = ['datasources', name, ...key.split('.')];
-    const rank = weak ? 0 : source.rank - 0.5;
+    if (fallback && !entries.get(...path)) url.warnings.push(fallback);
+    const rank = fallback ? 0 : source.rank - 0.5;
     entries.add({
       ...source,
       key: keysAt(path)[0]!,
@@ -118,10 +122,9 @@ function resolveConnection(parsed: ParsedDatasource, url: ParsedUrl, origin: Ori
       `${origin('ssl', tls)} does not reach a JDBC driver. Use the driver's own TLS properties.`,
     );
   }
-  const given = Object.entries(jdbc.properties ?? {}).map(
-    ([key, value]) => [url.engine === 'informix' ? key.toUpperCase() : key, value] as const,
-  );
-  const properties = { ...url.properties, ...Object.fromEntries(given) };
+  let given = jdbc.properties ?? {};
+  if (url.engine === 'informix') given = within(origin('jdbc', 'properties'), () => driverProperties(given));
+  const properties = { ...url.properties, ...given };
   const { classpath = [], javaOptions = [] } = jdbc;
   return { ...connection, jdbc: { ...jdbc, classpath, javaOptions, properties } };
 }

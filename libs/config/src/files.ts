@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { DownloadNeeded, withoutSecrets, type Downloads } from './download.js';
 import { SettingsError } from './errors.js';
 import { decodeText, detectEncoding } from './text-file.js';
 
@@ -23,10 +24,18 @@ export function readBytes(path: string, shown = path): Buffer {
 export class Files {
   private readonly secrets = new Map<string, string>();
 
-  constructor(readonly warnings: string[] = []) {}
+  readonly warnings: string[] = [];
+
+  constructor(private readonly downloads: Downloads = {}) {}
 
   get secretPaths(): string[] {
     return [...this.secrets.keys()];
+  }
+
+  downloaded(url: string): { text: string; shown: string } {
+    const text = this.downloads[url];
+    if (text === undefined) throw new DownloadNeeded(url);
+    return { text, shown: withoutSecrets(url) };
   }
 
   /** Read once in a load, so that a rotation cannot give two answers. */

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { expandUrl, resolveDatasource } from './datasource.js';
+import { DownloadNeeded, type Downloads } from './download.js';
 import { Entries, type Entry, type Names } from './entries.js';
 import { SettingsError, within } from './errors.js';
 import { Files, legacyEncoding, readBytes } from './files.js';
@@ -16,6 +17,8 @@ export interface SettingsInput {
   env: Environment;
   /** From an earlier load: secrets are read again, but the YAML file is not. */
   yamlText?: string;
+  /** From an earlier load: a sqlhosts given by URL is not fetched again. */
+  downloads?: Downloads;
 }
 
 export interface LoadedSettings {
@@ -24,6 +27,7 @@ export interface LoadedSettings {
   /** Every secret and certificate file that was read. */
   files: string[];
   yamlText?: string;
+  downloads?: Downloads;
 }
 
 export interface ListenAddresses {
@@ -32,15 +36,25 @@ export interface ListenAddresses {
   ops: ListenAddress;
 }
 
-/** Throws SettingsError. */
+/** `loadSettings`, and also downloads a sqlhosts that is given by URL. */
+export async function fetchSettings(input: SettingsInput): Promise<LoadedSettings> {
+  try {
+    return loadSettings(input);
+  } catch (error) {
+    if (!(error instanceof DownloadNeeded)) throw error;
+    return fetchSettings({ ...input, downloads: { ...input.downloads, ...(await error.download()) } });
+  }
+}
+
+/** Throws SettingsError. Opens no connection. */
 export function loadSettings(input: SettingsInput): LoadedSettings {
-  const files = new Files();
+  const files = new Files(input.downloads);
   const { given, names, datasources, yamlText } = gather(input, files.warnings);
   files.warnings.push(...variableWarnings(input.env, datasources));
   checkDatasources(datasources, given, files.warnings);
   const entries = new Entries(names);
   for (const entry of given) entries.add(entry);
-  const urls = datasources.map((name) => [name, expandUrl(name, entries, files)] as const);
+  const urls = datasources.map((name) => [name, expandUrl(name, entries, files, input.env)] as const);
   const parsed = entries.parse(schema, files);
 
   const settings: Settings = {
@@ -60,7 +74,13 @@ export function loadSettings(input: SettingsInput): LoadedSettings {
       `${min} is above ${max}, which is ${settings.shutdown.maxDelayMs}. Raise the maximum.`,
     );
   }
-  return { settings, warnings: files.warnings, files: files.secretPaths, yamlText };
+  return {
+    settings,
+    warnings: files.warnings,
+    files: files.secretPaths,
+    yamlText,
+    downloads: input.downloads,
+  };
 }
 
 /** Needs no datasource, and reads no secret. */

@@ -162,7 +162,7 @@ const failover = group({
 const sessions = group({
   max: optional(
     value.count(1),
-    'Connections to each server that sessions and cursors may pin. The rest stay free for single queries.',
+    'Connections that sessions and cursors may pin. The rest stay free for single queries.',
     { derived: 'four fifths of `pool.max`' },
   ),
   idleTimeoutMs: setting(
@@ -263,7 +263,7 @@ const auth = group({
   ),
   allowedHosts: optional(
     value.list(value.text, /[\s,]+/),
-    '`Host` names accepted besides loopback while no token guards SQL.',
+    '`Host` names accepted besides loopback while no token guards SQL. `*` accepts any.',
     { variable: 'ALLOWED_HOSTS' },
   ),
   rotationGraceMs: setting(

@@ -39,7 +39,7 @@ export interface AuthSettings {
   tokens: TokenSettings[];
   /** Permits data ports beyond loopback with neither tokens nor client certificates. */
   allowUnauthenticated: boolean;
-  /** `Host` names accepted, besides loopback, while no token guards SQL. */
+  /** `Host` names accepted, besides loopback, while no token guards SQL. `*` accepts any. */
   allowedHosts: string[];
   /** How long a token still works after a rotation has removed it. */
   rotationGraceMs: number;
@@ -153,7 +153,7 @@ export interface FailoverSettings {
 }
 
 export interface SessionSettings {
-  /** Connections per server that sessions and cursors may pin. */
+  /** Connections that the datasource's sessions and cursors may pin. */
   max: number;
   idleTimeoutMs: number;
   maxLifetimeMs: number;

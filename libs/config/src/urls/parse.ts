@@ -1,11 +1,14 @@
 import { SettingsError, within } from '../errors.js';
+import { parseInformixUrl, type SqlhostsReader } from '../informix/url.js';
 import { parseJdbcUrl } from './jdbc.js';
 import { parseNativeUrl } from './native.js';
 import type { ParsedUrl } from './parsed-url.js';
 
-function parseUrl(written: string): ParsedUrl {
+function parseUrl(written: string, readSqlhosts: SqlhostsReader): ParsedUrl {
   // Env files keep the quotes that a shell would remove.
   const text = written.replace(/^(["'])(.*)\1$/s, '$2');
+  const [, informix] = /^jdbc:informix-sqli:(.*)$/is.exec(text) ?? [];
+  if (informix !== undefined) return parseInformixUrl(informix, readSqlhosts);
   if (/^jdbc:/i.test(text)) return parseJdbcUrl(text);
   // A driver suffix, as in SQLAlchemy's postgresql+psycopg://, says nothing about the server.
   const [, scheme, rest] = /^(postgres|postgresql|mysql|mariadb)(?:\+\w+)?:\/\/(.*)$/is.exec(text) ?? [];
@@ -16,9 +19,11 @@ function parseUrl(written: string): ParsedUrl {
 }
 
 /** Reads the URLs of one datasource. Later ones add servers, and may not contradict the first. */
-export function parseUrls(texts: string[]): ParsedUrl {
+export function parseUrls(texts: string[], readSqlhosts: SqlhostsReader): ParsedUrl {
   const [first, ...others] = texts.map((text, index) =>
-    texts.length > 1 ? within(`URL ${index + 1}`, () => parseUrl(text)) : parseUrl(text),
+    texts.length > 1
+      ? within(`URL ${index + 1}`, () => parseUrl(text, readSqlhosts))
+      : parseUrl(text, readSqlhosts),
   );
   if (!first) throw new SettingsError('give at least one URL.');
   for (const other of others) merge(first, other);

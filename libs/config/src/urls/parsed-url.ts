@@ -7,8 +7,8 @@ export interface Implied {
   value: string;
   /** What the URL calls it. */
   label: string;
-  /** Only a default, which any setting beats. */
-  weak?: true;
+  /** Makes it only a default, which any setting beats. The text warns when none does. */
+  fallback?: string;
 }
 
 export interface ParsedUrl {
