@@ -36,7 +36,7 @@ export class Lease {
   constructor(
     private readonly fleet: FleetContext,
     readonly member: string,
-    private readonly server: string,
+    readonly server: string,
     private readonly pool: LeasedPool,
   ) {
     // A pool that is already at work keeps what it has.

@@ -1,5 +1,6 @@
 import { Module } from '@nestjs/common';
+import { FleetModule } from '../fleet/fleet.module.js';
 import { Admin } from './admin.js';
 
-@Module({ providers: [Admin], exports: [Admin] })
+@Module({ imports: [FleetModule], providers: [Admin], exports: [Admin] })
 export class AdminModule {}

@@ -1,15 +1,20 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import type { Delivery } from '#fleet/shared-state.js';
 import type { Call } from '#query/call.js';
 import { hasScope } from '#query/caller.js';
-import type { Datasource } from '#query/datasource.js';
 import { Gateway } from '#query/gateway.js';
 import { activateRequest, pauseRequest, resumeRequest } from '#query/requests.js';
 import { validate } from '#query/validate.js';
+import type { Topology } from '#topology/topology.js';
 import { Lifecycle } from '../core/lifecycle.js';
 import { LiveSettings } from '../core/live-settings.js';
+import { FleetLink } from '../fleet/fleet-link.js';
 
 const DEFAULT_DRAIN_MS = 30_000;
+
+/** `fleet` is there when Redis is configured. */
+type Shared<Answer> = Promise<Answer & { fleet?: Delivery }>;
 
 /** An operator's commands, whichever transport brings them. */
 @Injectable()
@@ -18,9 +23,10 @@ export class Admin {
     @Inject(Gateway) private readonly gateway: Gateway,
     @Inject(LiveSettings) private readonly settings: LiveSettings,
     @Inject(Lifecycle) private readonly lifecycle: Lifecycle,
+    @Inject(FleetLink) private readonly link: FleetLink,
   ) {}
 
-  activate(call: Call, body: unknown): { server: string; activePool: string } {
+  async activate(call: Call, body: unknown): Shared<{ server: string; activePool: string }> {
     const { datasource: name, ...activation } = validate(activateRequest, body);
     if ((activation.pool === undefined) === (activation.server === undefined)) {
       throw invalidRequest('Give either pool ("primary" or "secondary") or server.');
@@ -28,19 +34,29 @@ export class Admin {
     const datasource = this.gateway.datasources.get(name);
     requireAdmin(call, datasource.name);
     const server = datasource.topology.activate(activation);
-    return { server: server.name, activePool: server.probe!.role };
+    const answer = { server: server.name, activePool: server.probe!.role };
+    return { ...answer, fleet: await this.link.shareChoice(datasource.topology, server) };
   }
 
-  async pause(call: Call, body: unknown): Promise<{ paused: true; drained: boolean }> {
+  /** `drained` speaks for the whole fleet, since it is what an operator goes by before a switchover. */
+  async pause(call: Call, body: unknown): Shared<{ paused: true; drained: boolean }> {
     const { datasource, timeoutMs = DEFAULT_DRAIN_MS } = validate(pauseRequest, body);
-    const drains = this.targets(call, datasource).map(({ topology }) => topology.router.pause(timeoutMs));
-    return { paused: true, drained: (await Promise.all(drains)).every(Boolean) };
+    const targets = this.targets(call, datasource);
+    const [fleet, ...drains] = await Promise.all([
+      this.link.sharePause(targets, true, timeoutMs),
+      ...targets.map(({ router }) => router.pause(timeoutMs)),
+    ]);
+    const everywhere = !fleet || fleet.confirmed === fleet.sidecars;
+    return { paused: true, drained: everywhere && drains.every(Boolean), fleet };
   }
 
-  async resume(call: Call, body: unknown): Promise<{ paused: false }> {
-    const { datasource } = validate(resumeRequest, body);
-    await Promise.all(this.targets(call, datasource).map(({ topology }) => topology.router.resume()));
-    return { paused: false };
+  async resume(call: Call, body: unknown): Shared<{ paused: false }> {
+    const targets = this.targets(call, validate(resumeRequest, body).datasource);
+    const [fleet] = await Promise.all([
+      this.link.sharePause(targets, false),
+      ...targets.map(({ router }) => router.resume()),
+    ]);
+    return { paused: false, fleet };
   }
 
   async reload(call: Call): Promise<{ reloaded: true }> {
@@ -55,11 +71,11 @@ export class Admin {
     return { quitting: true };
   }
 
-  private targets(call: Call, name: string | undefined): Datasource[] {
+  private targets(call: Call, name: string | undefined): Topology[] {
     const { datasources } = this.gateway;
     const targets = name === undefined ? datasources.all : [datasources.get(name)];
     for (const datasource of targets) requireAdmin(call, datasource.name);
-    return targets;
+    return targets.map(({ topology }) => topology);
   }
 }
 
