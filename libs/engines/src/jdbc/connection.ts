@@ -17,7 +17,7 @@ import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { Channel, RowSink } from './bridge/channel.js';
 import type { DriverColumn, DriverType, Failure, Frame, Request } from './bridge/protocol.js';
-import { Output, type Shape } from './output.js';
+import { jsonDecoder, Output, type Shape } from './output.js';
 import type { JdbcConnectionSettings } from './product.js';
 import { valueTypeOf } from './types.js';
 
@@ -193,7 +193,8 @@ export abstract class JdbcConnection implements Connection {
   }
 
   shapeOf(columns: readonly DriverColumn[]): Shape {
-    return { columns: columns.map((column) => ({ name: column.name, ...this.valueTypeOf(column) })) };
+    const described = columns.map((column) => ({ name: column.name, ...this.valueTypeOf(column) }));
+    return { columns: described, decoders: described.map(jsonDecoder) };
   }
 
   /** Runs one of the engine's own statements, written with `?`. It counts as leaving nothing behind. */

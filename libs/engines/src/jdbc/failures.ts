@@ -16,7 +16,9 @@ export function standardCodeOf({ chain: [{ sqlState = '' }] }: Failure): ErrorCo
 
 /** `code` is the product's reading of the failure. */
 export function toError(failure: Failure, code: ErrorCode): OutriggerError {
-  const [{ message, sqlState, vendorCode }, ...causes] = failure.chain;
+  const [{ message, sqlState, vendorCode }, ...links] = failure.chain;
+  // A driver often wraps an exception of its own that says the same.
+  const causes = links.filter((link) => link.sqlState ?? link.vendorCode ?? !link.message.endsWith(message));
   if (failure.code) return new OutriggerError(failure.code, message);
   if (failure.unsupported) {
     return new OutriggerError('invalid_request', `The JDBC driver does not support this: ${message}`);

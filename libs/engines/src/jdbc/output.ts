@@ -5,13 +5,30 @@ import type { DriverColumn, Frame } from './bridge/protocol.js';
 
 export interface Shape {
   columns: readonly Column[];
-  /** For each column: writes a cell's bytes as JSON. Left out where the bridge has made them JSON already. */
-  decoders?: readonly ((out: ByteWriter, source: Buffer, start: number, end: number) => void)[];
+  decoders: readonly Decoder[];
+}
+
+/** Writes one cell's bytes as JSON. */
+type Decoder = (out: ByteWriter, source: Buffer, start: number, end: number) => void;
+
+const copy: Decoder = (out, source, start, end) => out.bytes(source, start, end);
+
+const float: Decoder = (out, source, start, end) =>
+  out.text(plainFloats(source.toString('latin1', start, end)));
+
+/** For cells that the bridge has made JSON already. */
+export function jsonDecoder({ kind }: Column): Decoder {
+  return kind === 'float' ? float : copy;
+}
+
+/** Java writes 1.0E7 for 10000000. */
+function plainFloats(json: string): string {
+  return json.replace(/\d\.\d+E-?\d+/g, (number) => String(Number(number)));
 }
 
 /** Copies the rows of one request's frames into a RowWriter. */
 export class Output {
-  private shape: Shape = { columns: [] };
+  private shape: Shape = { columns: [], decoders: [] };
   private started = false;
 
   constructor(
@@ -52,15 +69,13 @@ export class Output {
     if (count > 0 && !this.started) this.start();
     const { rows } = this;
     const { decoders } = this.shape;
-    const width = this.shape.columns.length;
     for (let row = 0, at = 0; row < count && rows.beginRow(); row++) {
-      for (let index = 0; index < width; index++) {
+      for (let index = 0; index < decoders.length; index++) {
         const length = payload.readInt32BE(at);
         at += 4;
         rows.beginCell(index);
         if (length < 0) rows.null();
-        else if (decoders) decoders[index]!(rows, payload, at, (at += length));
-        else rows.bytes(payload, at, (at += length));
+        else decoders[index]!(rows, payload, at, (at += length));
       }
       rows.endRow();
     }

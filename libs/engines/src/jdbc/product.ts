@@ -30,6 +30,8 @@ export interface Login {
   setsFetchSize?: boolean;
   /** By patterns of type names, where the driver's JDBC type misleads. */
   typeOverrides?: Record<string, Form>;
+  /** Where the driver's cancel fails: selects the SQL with which another connection stops this one's work. */
+  cancelQuery?: string;
   /** The vendor code for an out-of-date statement. Without one, no statements are kept prepared. */
   staleCode?: number;
 }

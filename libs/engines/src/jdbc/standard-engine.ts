@@ -24,7 +24,7 @@ interface Quirks {
   constraintPattern?: RegExp;
   /** The driver has no `{? = call}`, and gives a function's value as a row. */
   functionsGiveRows?: boolean;
-  typeOverrides?: Login['typeOverrides'];
+  login?: Partial<Login>;
 }
 
 const STANDARD: Quirks = {
@@ -51,7 +51,10 @@ const QUIRKS = new Map<string, Partial<Quirks>>([
       enforcesReadOnly: true,
       constraintPattern: /; (\S+) table:/,
       functionsGiveRows: true,
-      typeOverrides: { '^(uuid|bit)': 'text' },
+      login: {
+        typeOverrides: { '^(uuid|bit)': 'text' },
+        cancelQuery: "VALUES 'ALTER SESSION ' || SESSION_ID() || ' END STATEMENT'",
+      },
     },
   ],
   ['db2', { answerType: 'BLOB(128M)' }],
@@ -72,7 +75,7 @@ export function createStandardEngine(
     driverHint: quirks.driverHint,
     login(url, current) {
       refuseUnknowable(current);
-      return { url, properties: current.jdbc.properties, typeOverrides: quirks.typeOverrides };
+      return { url, properties: current.jdbc.properties, setsFetchSize: true, ...quirks.login };
     },
     connectFault: standardConnectFault,
     createConnection: (channel, current) => new StandardConnection(channel, current, traits),

@@ -1,6 +1,5 @@
 package outrigger.bridge;
 
-import java.sql.Connection;
 import java.sql.PreparedStatement;
 import java.sql.SQLException;
 import java.sql.SQLWarning;
@@ -61,17 +60,17 @@ final class Call {
     return true;
   }
 
-  synchronized void interruptUntilSettled(Connection connection) {
+  synchronized void interruptUntilSettled(Canceller canceller) {
     try {
-      for (; !settled; wait(CANCEL_AGAIN_MS)) interrupt(connection);
+      for (; !settled; wait(CANCEL_AGAIN_MS)) interrupt(canceller);
     } catch (InterruptedException unexpected) {
       // The sidecar closes a connection whose cancel is not confirmed.
     }
   }
 
-  synchronized void interrupt(Connection connection) {
+  synchronized void interrupt(Canceller canceller) {
     try {
-      if (!settled && !Vendor.cancel(connection) && statement != null) statement.cancel();
+      if (!settled) canceller.cancel(statement);
     } catch (SQLException | RuntimeException refused) {
       // The statement has just ended, or the driver cannot cancel.
     }

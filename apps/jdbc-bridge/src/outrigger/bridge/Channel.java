@@ -45,7 +45,7 @@ final class Channel {
   void cancel() {
     Call call = latest;
     if (call.markCancelled() && session != null) {
-      Bridge.startThread("cancel-" + id, () -> call.interruptUntilSettled(session.connection));
+      Bridge.startThread("cancel-" + id, () -> call.interruptUntilSettled(session.canceller));
     }
   }
 
@@ -55,7 +55,7 @@ final class Channel {
     // A server may not notice a closed socket until its statement ends.
     Call call = latest;
     if (call.markCancelled() && session != null) {
-      Bridge.startThread("cancel-" + id, () -> call.interrupt(session.connection));
+      Bridge.startThread("cancel-" + id, () -> call.interrupt(session.canceller));
     }
     calls.add(new Call(new Request(id, Map.of(), null), pipe));
     if (session != null) Bridge.startThread("abort-" + id, session::abort);
@@ -86,7 +86,7 @@ final class Channel {
     }
     try {
       if (op.equals("open")) {
-        session = Session.open(call);
+        session = Session.open(call.request);
       } else if (inDoubt() && !stillAlive()) {
         call.reply.put("unsent", true);
         ending = true;

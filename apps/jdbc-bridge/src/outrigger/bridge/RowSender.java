@@ -60,10 +60,18 @@ final class RowSender {
       call.checkCancelled();
       if (rowsWritten < limit) widest = Math.max(widest, send(result));
       if (++count % FIRST_FETCH_ROWS == 0 && types.setsFetchSize) {
-        result.setFetchSize(Math.max(1, Math.min(MAX_FETCH_ROWS, FETCH_BYTES / widest)));
+        fetchAtATime(result, Math.max(1, Math.min(MAX_FETCH_ROWS, FETCH_BYTES / widest)));
       }
     }
     return count;
+  }
+
+  private static void fetchAtATime(ResultSet result, int rows) {
+    try {
+      result.setFetchSize(rows);
+    } catch (SQLException onlyAHint) {
+      // The driver keeps the size that it had.
+    }
   }
 
   /** Sends the row that `result` is on, and returns its size. */

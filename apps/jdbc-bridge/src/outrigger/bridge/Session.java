@@ -14,6 +14,7 @@ final class Session {
   private static final int VALIDATION_SECONDS = 5;
 
   final Connection connection;
+  final Canceller canceller;
   final Types types;
   final Parameters parameters;
   final boolean checksWhileIdle;
@@ -25,29 +26,32 @@ final class Session {
   private Integer isolationBefore;
   private boolean madeReadOnly;
 
-  private Session(Connection connection, Request open) {
+  private Session(Connection connection, Canceller canceller, Request open) {
     this.connection = connection;
+    this.canceller = canceller;
     types = new Types(open);
     parameters = new Parameters(connection, types);
     statements = new Statements(this, open);
     checksWhileIdle = open.flag("checksWhileIdle");
   }
 
-  static Session open(Call call) throws SQLException {
-    Request request = call.request;
+  static Session open(Request request) throws SQLException {
+    Driver driver = driver(request);
     Properties properties = new Properties();
     properties.putAll(request.map("properties"));
     DriverManager.setLoginTimeout((int) request.number("loginTimeoutSeconds"));
-    Connection connection = driver(request).connect(request.text("url"), properties);
-    if (connection == null) throw new Refusal("not_found", "The driver does not take this URL");
-    Session session = new Session(connection, request);
+    Canceller.Connector connector = () -> driver.connect(request.text("url"), properties);
+    Connection connection = connector.connect();
+    if (connection == null) throw new Refusal("not_found", "No driver takes this URL");
     try {
       connection.setAutoCommit(true);
+      Canceller canceller = new Canceller(connection, connector, request.text("cancelQuery"));
       connection.clearWarnings();
-      return session;
+      return new Session(connection, canceller, request);
     } catch (SQLException failed) {
-      session.close();
-      throw failed;
+      try (connection) {
+        throw failed;
+      }
     }
   }
 
