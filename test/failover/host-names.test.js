@@ -28,7 +28,7 @@ describe.skipIf(process.platform !== 'linux')('a host name', () => {
     resolveTo(first.host);
     sidecar = await startSidecar({
       url: cluster.url({ servers: [{ host: 'database.test', port: first.port }] }),
-      yaml: 'datasources: {default: {failover: {resolveIntervalMs: 100}}}',
+      yaml: 'datasources: {default: {failover: {resolveIntervalMs: 100, probeTimeoutMs: 60s}}}',
       env: { FAKE_DNS_FILE: join(folder, 'addresses') },
       nodeArgs: ['--import', new URL('fake-dns.js', import.meta.url).href],
     });
@@ -65,6 +65,18 @@ describe.skipIf(process.platform !== 'linux')('a host name', () => {
     second.drop();
     await until(async () => (await write()).status === 200);
     expect(first.links.size).toBeGreaterThan(0);
+  });
+
+  it('that moves on from a silent address is followed before that address times out', async () => {
+    await second.recover();
+    const logged = sidecar.logs().length;
+    first.swallow();
+    await until(() => [...first.links].some((link) => link.dead));
+    resolveTo(second.host);
+    await until(() => second.links.size > 0);
+    expect((await write()).status).toBe(200);
+    expect(sidecar.logs().slice(logged)).not.toContain('No primary takes writes');
+    await first.recover();
   });
 
   it('that moves to a standby has its role checked, and writes wait for the promotion', async () => {

@@ -73,6 +73,15 @@ describe('reads', () => {
     for (const answer of answers) expectServedBy(answer, other);
   });
 
+  it('that only a primary can answer go there, or wait for one', async () => {
+    const sql = 'select pg_current_wal_lsn()';
+    await readersBecome(secondaries());
+    expectServedBy(await read(sql), rig.primary);
+    rig.primary.relay.drop();
+    await until(async () => (await rig.sidecar.status()).readOnly);
+    expectProblem(await rig.select(sql, { timeoutMs: 1000 }), 503, 'no_primary', true);
+  });
+
   it('are run again after a recovery conflict', async () => {
     await readersBecome(secondaries());
     const answer = read('select pg_sleep(1.5), (select count(*) from entries)');

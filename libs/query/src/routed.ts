@@ -33,6 +33,10 @@ export interface Attempt {
 // A statement that brings its server down must not be sent round the cluster.
 const MAX_RERUNS = { keyed: 8, unsent: 8, other: 3 };
 
+// "Feature not supported" and "not in prerequisite state": how a standby refuses an unlogged table, a
+// serializable transaction or a function of the log.
+const SECONDARY_REFUSALS = new Set(['0A000', '55000']);
+
 export async function runRouted<T>(call: Call, work: Work<T>): Promise<T> {
   const { topology } = call.datasource!;
   const tries = new Tries(call, work);
@@ -120,10 +124,14 @@ class Tries implements Attempt {
     const { call, work } = this;
     const cancelled = error.code === 'timeout';
     const mayRunAgain = !call.aborted && !work.started;
+    const mayTryElsewhere = mayRunAgain && link.probe.role === 'secondary' && call.reruns < MAX_RERUNS.other;
     if (error.code === 'read_only' && mayRunAgain && (await this.shouldWaitForPrimary(link))) {
       this.access = 'write';
-    } else if (mayRunAgain && this.isRecoveryConflict(error, link)) {
-      // The same conflict is likely to come again, and the primary has none.
+    } else if (mayTryElsewhere && SECONDARY_REFUSALS.has(error.fields.sqlState ?? '')) {
+      call.reruns++;
+      this.access = this.confined ? 'auto' : 'write';
+    } else if (mayTryElsewhere && error.code === 'serialization_failure') {
+      // The same recovery conflict is likely to come again, and the primary has none.
       if (++call.reruns > 1) this.access = 'auto';
     } else {
       const verdict = (cancelled && call.aborted) || error;
@@ -169,11 +177,6 @@ class Tries implements Attempt {
     call.onAbort = undefined;
     const changed = link.server !== topology.primary || link.isRetired;
     return changed && this.work.effect !== 'other' && call.reruns++ < MAX_RERUNS.other;
-  }
-
-  private isRecoveryConflict(error: OutriggerError, link: Link): boolean {
-    const onSecondary = link.probe.role === 'secondary';
-    return error.code === 'serialization_failure' && onSecondary && this.call.reruns < MAX_RERUNS.other;
   }
 
   /** While an earlier try or an earlier part may have committed, no error may claim that it had no effect. */

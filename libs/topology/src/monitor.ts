@@ -18,6 +18,8 @@ export interface MonitorOwner {
 const MAX_TICK_MS = 250;
 const STALL_MS = 1000;
 const MAX_BACKOFF_MS = { inDoubt: 200, otherwise: 2000 };
+const RESOLVE_IN_TROUBLE_MS = 250;
+const CONNECT_AGAIN_MS = 1000;
 const RENEW_AT_MOST_EVERY_MS = 1000;
 
 /** Asks one server for its role, again and again, on a connection of its own. */
@@ -75,7 +77,7 @@ export class Monitor {
 
   private async check(): Promise<void> {
     const { probeTimeoutMs, resolveIntervalMs } = this.owner.settings();
-    void this.address.refresh(this.failures > 0 ? Math.min(resolveIntervalMs, 250) : resolveIntervalMs);
+    void this.address.refresh(this.failures > 0 ? Math.min(resolveIntervalMs, RESOLVE_IN_TROUBLE_MS) : resolveIntervalMs);
     const startedAt = performance.now();
     const tickMs = Math.min(MAX_TICK_MS, probeTimeoutMs / 4);
     const silence = new ConnectError(`It has not answered for ${probeTimeoutMs} ms`, 'unreachable');
@@ -85,6 +87,9 @@ export class Monitor {
       if (this.stopped) return;
       this.silentMs += tickMs;
       this.owner.silent();
+      // The name may have moved on from an address that has gone silent.
+      void this.address.refresh(RESOLVE_IN_TROUBLE_MS);
+      this.dropIfMoved();
       if (this.silentMs < probeTimeoutMs) return;
       if (!gaveUp) this.owner.failed(silence);
       gaveUp = true;
@@ -106,11 +111,11 @@ export class Monitor {
   }
 
   private async probe(gaveUp: () => boolean): Promise<[Probe, number]> {
-    if (this.connectedTo !== this.address.current) this.drop();
+    this.dropIfMoved();
     await this.renewIfWanted();
     for (;;) {
       const isNew = !this.connection;
-      const connection = this.connection ?? (await this.connect());
+      const connection = this.connection ?? (await this.connect(() => gaveUp() || this.failures > 0));
       const askedAt = performance.now();
       try {
         return [await connection.probe(), askedAt];
@@ -129,20 +134,40 @@ export class Monitor {
     this.renewalWanted = false;
     this.renewedAt = performance.now();
     // The old one is kept until then: a password may be half-way through a rotation.
-    await this.connect().then(
+    await this.connect(() => false).then(
       () => void old.close(),
       () => undefined,
     );
   }
 
-  private async connect(): Promise<Connection> {
-    const [connection, address] = await this.address.connect(async (address) => {
-      const onBroken = (): void => this.hurry();
-      return [await this.driver.connect({ purpose: 'monitor', address, onBroken }), address] as const;
+  /** While the server `isDown`, an attempt that hangs does not hold up the next. The first to end counts. */
+  private connect(isDown: () => boolean): Promise<Connection> {
+    let ended = false;
+    let timer: NodeJS.Timeout;
+    const onBroken = (): void => this.hurry();
+    const open = async (address: string): Promise<[Connection, string]> => [
+      await this.driver.connect({ purpose: 'monitor', address, onBroken }),
+      address,
+    ];
+    return new Promise<Connection>((resolve, reject) => {
+      const opened = ([connection, address]: [Connection, string]): void => {
+        if (ended || this.stopped) connection.destroy('The monitor no longer needs it');
+        if (ended) return;
+        ended = true;
+        this.connectedTo = address;
+        resolve((this.connection = connection));
+      };
+      const attempt = (): void => void this.address.connect(open).then(opened, reject);
+      timer = setInterval(() => !this.stopped && isDown() && attempt(), CONNECT_AGAIN_MS).unref();
+      attempt();
+    }).finally(() => {
+      ended = true;
+      clearInterval(timer);
     });
-    if (this.stopped) connection.destroy('The monitor has stopped');
-    this.connectedTo = address;
-    return (this.connection = connection);
+  }
+
+  private dropIfMoved(): void {
+    if (this.connectedTo !== this.address.current) this.drop();
   }
 
   private drop(): void {

@@ -219,7 +219,7 @@ export class Topology {
       const superseded = elected !== undefined && !isAlias(server, elected);
       server.cutOff('Its server has been replaced or is unreachable', ({ probe, use }) => {
         if (server.fenced || this.fence.isBehind(probe)) return true;
-        if (use === 'keyed' && !server.reachable) return true;
+        if (use === 'keyed' && (!server.reachable || probe.instanceId !== server.probe!.instanceId)) return true;
         if (use === 'write' || use === 'keyed') return superseded && (probe.writable || !server.reachable);
         return !server.reachable && anyUsable;
       });
