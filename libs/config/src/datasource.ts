@@ -6,14 +6,12 @@ import type { Files } from './files.js';
 import { driverProperties } from './informix/properties.js';
 import { sqlhostsReader } from './informix/sqlhosts-source.js';
 import type { Environment } from './overrides.js';
-import type { ParsedDatasource } from './schema.js';
+import { DEFAULT_POOL_MAX, type ParsedDatasource } from './schema.js';
 import { checkKeyPair } from './security.js';
 import type { ConnectionSettings, DatasourceSettings, PoolSettings } from './settings.js';
 import { parseUrls } from './urls/parse.js';
 import type { ParsedUrl } from './urls/parsed-url.js';
 import { readList } from './values.js';
-
-const DEFAULT_POOL_MAX = 10;
 
 type Origin = (...path: string[]) => string;
 
@@ -107,13 +105,18 @@ function resolveConnection(parsed: ParsedDatasource, url: ParsedUrl, origin: Ori
     user,
     password,
     applicationName,
-    ssl: { ...ssl, mode: ssl.mode ?? 'prefer' },
+    ssl: { ...ssl, mode: ssl.mode ?? (ssl.ca ? 'verify-ca' : 'prefer') },
     connectTimeoutMs,
     startupSettings: { ...url.startupSettings, ...parsed.startupSettings },
     preparedStatements,
   };
   if (url.engine === 'postgres' || url.engine === 'mysql') return connection;
 
+  if (database !== url.implied.find(({ key }) => key === 'database')?.value.trim()) {
+    throw new SettingsError(
+      `${origin('database')} does not reach a JDBC driver. Name the database in the URL.`,
+    );
+  }
   // Ignoring it would leave in the clear a connection that the user believes is protected.
   const [tls] =
     Object.entries(ssl).find(([, value]) => !['disable', 'allow', 'prefer'].includes(value)) ?? [];

@@ -8,7 +8,7 @@ export interface DatasourceDescription {
   pool: Record<string, number | 'never'>;
   failover: DatasourceSettings['failover'];
   connectTimeoutMs: number;
-  /** JDBC engines only. */
+  /** Informix only: there is no telling which properties of other drivers are secret. */
   properties?: Record<string, string>;
 }
 
@@ -28,9 +28,12 @@ function describe({ connection, pool, failover }: DatasourceSettings): Datasourc
     pool: mapValues({ ...pool }, (value) => (value === Infinity ? 'never' : value)),
     failover,
     connectTimeoutMs,
-    properties:
-      jdbc && mapValues(jdbc.properties, (value, name) => (isSecretProperty(name) ? '(hidden)' : value)),
+    properties: engine === 'informix' ? mapValues(jdbc!.properties, hideSecret) : undefined,
   };
+}
+
+function hideSecret(value: string, name: string): string {
+  return isSecretProperty(name) ? '(hidden)' : value;
 }
 
 function mapValues<T, U>(record: Record<string, T>, map: (value: T, key: string) => U): Record<string, U> {

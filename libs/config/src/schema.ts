@@ -22,6 +22,8 @@ export interface About {
   own?: true;
 }
 
+export const DEFAULT_POOL_MAX = 10;
+
 export const about = z.registry<About>();
 
 function setting<T>(kind: z.ZodType<T>, byDefault: string, doc: string, more?: Partial<About>): z.ZodType<T> {
@@ -70,7 +72,7 @@ const connection = {
     mode: optional(
       value.oneOf('disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'),
       'TLS to the database, as libpq means `sslmode`. Only `verify-full` proves which server answers.',
-      { ...own, derived: '`prefer`' },
+      { ...own, derived: '`prefer`; `verify-ca` with `ssl.ca`' },
     ),
     ca: optional(
       value.certificates,
@@ -106,7 +108,7 @@ const pool = group({
     },
   ),
   max: optional(value.count(1), 'Working connections to each server. One monitor connection comes on top.', {
-    derived: '`10`',
+    derived: `\`${DEFAULT_POOL_MAX}\``,
   }),
   idleTimeoutMs: setting(
     value.ageLimit(0),

@@ -36,7 +36,7 @@ function expandTabs(text: string): string {
 
 interface Member {
   name: string;
-  at: unknown;
+  at: Yaml.Scalar;
   node: unknown;
 }
 
@@ -47,19 +47,22 @@ class YamlReader {
   private readonly yaml = createRequire(import.meta.url)('yaml') as typeof Yaml;
   private readonly lines = new this.yaml.LineCounter();
   private readonly document: Yaml.Document;
+  private readonly text: string;
   private aliases = 0;
 
   constructor(
     text: string,
     private readonly file: string,
   ) {
+    this.text = expandTabs(text);
     // The failsafe schema leaves every scalar as text, so that a password such as 0123 keeps its zero.
     const options = { schema: 'failsafe', lineCounter: this.lines, prettyErrors: false };
-    this.document = this.yaml.parseDocument(expandTabs(text), options);
+    this.document = this.yaml.parseDocument(this.text, options);
     const [error] = this.document.errors;
     if (error) this.fail(error.pos[0], SYNTAX_FAULTS[error.code] ?? OTHER_FAULT);
     const tag = this.document.warnings.find(
-      ({ code, message }) => code === 'TAG_RESOLVE_FAILED' && !message.includes('yaml.org'),
+      ({ code, message }) =>
+        code === 'TAG_RESOLVE_FAILED' && !/yaml\.org,2002:(int|bool|float)$/.test(message),
     );
     if (tag) this.fail(tag.pos[0], 'a value that starts with "!" needs quotes');
     this.visitGroup(this.document.contents, []);
@@ -130,6 +133,15 @@ class YamlReader {
         this.names.push({ path, origin });
       } else if (!known.includes(name)) this.fail(at, unknownKey(name, parent, known));
       const key = keysAt(path)[0]!;
+      // Read as a comment, such a token would leave SQL unguarded.
+      if (
+        key.about.secret &&
+        key.path.length === path.length &&
+        node === undefined &&
+        /^: +#\S/.test(this.text.slice(at.range![1]))
+      ) {
+        this.fail(at, 'a value that starts with "#" needs quotes');
+      }
       if (key.path.length > path.length) this.visitGroup(node, path);
       else if (node !== undefined && this.plain(node) !== '') {
         this.entries.push({

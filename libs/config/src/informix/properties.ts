@@ -1,6 +1,7 @@
 // The properties of IBM's driver that Outrigger acts on.
 import { SettingsError } from '../errors.js';
 import { nearest } from '../nearest.js';
+import { DEFAULT_POOL_MAX } from '../schema.js';
 import { imply, type ParsedUrl } from '../urls/parsed-url.js';
 import { readBoolean } from '../values.js';
 
@@ -66,7 +67,23 @@ export function applyProperties(url: ParsedUrl, properties: Map<string, string>)
   if (properties.get('IFMX_CPM_MAX_CONNECTIONS') === '-1') {
     url.warnings.push(`IFMX_CPM_MAX_CONNECTIONS=-1 is taken as ${MOST_CONNECTIONS}: every pool has a limit.`);
   }
+  fitLimit(url, properties);
   applySwitch(url, properties);
+}
+
+/** IBM's pool has no limit by default, so a URL can ask for more than our default allows. */
+function fitLimit(url: ParsedUrl, properties: Map<string, string>): void {
+  const sizes = ['INIT', 'MIN', 'MAX'].map(
+    (name) => Number(properties.get(`IFMX_CPM_${name}_POOLSIZE`)) || 0,
+  );
+  const largest = Math.max(...sizes);
+  if (largest <= DEFAULT_POOL_MAX || properties.has('IFMX_CPM_MAX_CONNECTIONS')) return;
+  url.implied.push({
+    key: 'pool.max',
+    value: String(largest),
+    label: 'the largest pool size',
+    fallback: `without IFMX_CPM_MAX_CONNECTIONS, the limit is the largest pool size given, ${largest}.`,
+  });
 }
 
 function applySwitch(url: ParsedUrl, properties: Map<string, string>): void {

@@ -21,7 +21,7 @@ const FAILOVER_MODE =
   /(?<=^jdbc:(?:mariadb|mysql):)(?:replication|sequential|load-?balance|failover|aurora):/i;
 
 export function isSecretProperty(name: string): boolean {
-  return /pass(word|wd|phrase)|pwd|secret|token|credential|(api|access|private|crypt)_?key/i.test(name);
+  return /pass(word|wd|phrase)|pwd|secret|token|credential|key$/i.test(name);
 }
 
 export function parseJdbcUrl(text: string): ParsedUrl {
@@ -71,6 +71,16 @@ function takeCredentials(text: string, url: ParsedUrl): string {
   return head! + tail!;
 }
 
+/** Reads a value as its driver would have: pgjdbc takes "+" for a blank, and MariaDB's decodes nothing. */
+function decodeQueryValue(jdbcUrl: string, raw: string): string {
+  if (/^jdbc:mariadb:/i.test(jdbcUrl)) return raw;
+  return percentDecode(/^jdbc:postgresql:/i.test(jdbcUrl) ? raw.replaceAll('+', ' ') : raw);
+}
+
+function unbrace(raw: string): string {
+  return raw.replace(/^\s*\{(.*)\}$/s, (_, inner: string) => inner.replaceAll('}}', '}'));
+}
+
 /** Drivers write properties as `?a=1&b=2`, as `;a=1;b={2;3}`, or, in Db2, as `/database:a=1;b=2;`. */
 function takeProperties(text: string, url: ParsedUrl): string {
   const start = /[?;]|(?<=\/\/[^/]+\/[^:]*):(?=\s*\w+=)/.exec(text);
@@ -81,9 +91,7 @@ function takeProperties(text: string, url: ParsedUrl): string {
   const kept = pairs.filter((pair) => {
     const [written, raw = ''] = splitOnce(pair, '=');
     const name = written.trim();
-    const value = isQuery
-      ? percentDecode(raw)
-      : raw.replace(/^\s*\{(.*)\}$/s, (_, inner: string) => inner.replaceAll('}}', '}'));
+    const value = isQuery ? decodeQueryValue(text, raw) : unbrace(raw);
     if (/^(user|username|uid)$/i.test(name)) imply(url, 'user', value, name);
     else if (/^(password|pwd)$/i.test(name)) imply(url, 'password', value, name);
     else if (isSecretProperty(name)) url.properties[name] = value;

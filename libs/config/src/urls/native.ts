@@ -64,7 +64,7 @@ function endOfCredentials(rest: string, isParameter: (name: string) => boolean):
   const query = [...rest.matchAll(/\?([\w-]+)=/g)].find((match) => isParameter(match[1]!));
   const at = rest.slice(0, query?.index).lastIndexOf('@');
   // Unless what comes before it reads as a server and a database too.
-  if (/^[^:]*[/?]|^[^:]*:\d+(,[^/]*)?\/|@[^/]*\/[^@]*$/.test(rest.slice(0, Math.max(at, 0)))) {
+  if (/^[^:]*[/?]|^[^:]*:\d+(,[^/]*)?\/|:.*@[^/]*\/[^@]*$/.test(rest.slice(0, Math.max(at, 0)))) {
     throw new SettingsError(
       `it is unclear where the password ends. Write any other "@" as %40. ${ENCODE_HINT}`,
     );

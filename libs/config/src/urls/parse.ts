@@ -27,8 +27,9 @@ export function parseUrls(texts: string[], readSqlhosts: SqlhostsReader): Parsed
   );
   if (!first) throw new SettingsError('give at least one URL.');
   for (const other of others) merge(first, other);
-  const names = first.servers.map(({ name }) => name.toLowerCase());
-  if (new Set(names).size < names.length) {
+  const names = new Set(first.servers.map(({ name }) => name.toLowerCase()));
+  const addresses = new Set(first.servers.map(({ host, port }) => `${host.toLowerCase()} ${port}`));
+  if (Math.min(names.size, addresses.size) < first.servers.length) {
     throw new SettingsError('a server is listed twice, and would count as two primaries. List each once.');
   }
   return first;
