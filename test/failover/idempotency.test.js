@@ -4,15 +4,27 @@ import { postgresAdapter } from './postgres-adapter.js';
 import { INSERT, newTag } from './rig.js';
 import { expectProblem, useRig } from './suite.js';
 
-const rig = useRig(postgresAdapter());
+const as = (caller) => ({ authorization: `Bearer ${caller}-token` });
+const token = (caller) => ({ secret: `${caller}-token`, scopes: { '*': 'write' } });
+const options = (url) => ({
+  headers: as('shop'),
+  yaml: JSON.stringify({
+    auth: { tokens: { shop: token('shop'), billing: token('billing') } },
+    datasources: {
+      short: { url, idempotency: { enabled: true, table: 'short_lived', ttlMs: 1000 } },
+      locked: { url, idempotency: { enabled: true, table: 'locked.keys' } },
+      off: { url, idempotency: { enabled: false } },
+    },
+  }),
+  env: { OUTRIGGER_IDEMPOTENCY: undefined, OUTRIGGER_DATASOURCES_DEFAULT_IDEMPOTENCY_ENABLED: 'true' },
+});
+
+const rig = useRig(postgresAdapter(), options);
 const sql = (text, params) => rig.primary.server.query(text, params);
 const keyed = (path, body, key, sidecar = rig.sidecar) =>
   sidecar.post(path, body, { 'idempotency-key': key });
 const waitingOn = (event) =>
   until(async () => (await sql('select from pg_stat_activity where wait_event = $1', [event])).length);
-const withLedger = (settings) => ({
-  yaml: `datasources: {default: {idempotency: ${JSON.stringify(settings)}}}`,
-});
 
 describe('an Idempotency-Key', () => {
   it('replays the answer with every digit, whatever the order of named parameters', async () => {
@@ -48,11 +60,10 @@ describe('an Idempotency-Key', () => {
     expect((await rig.insert(tag, { key: tag })).body.rowCount).toBe(1);
   });
 
-  it.each(['read_committed', 'serializable'])(
-    'runs once through two sidecars at a time, at %s',
-    async (isolation) => {
+  it('runs once through two sidecars at a time, at any isolation', async () => {
+    const other = await rig.addSidecar(options(rig.url));
+    for (const isolation of ['read_committed', 'serializable']) {
       const tag = newTag();
-      const other = await rig.addSidecar();
       const batch = {
         statements: [{ sql: INSERT, params: [tag] }, { sql: 'select pg_sleep(0.3)' }],
         isolation,
@@ -63,29 +74,24 @@ describe('an Idempotency-Key', () => {
       expect(answers.map(({ status }) => status)).toEqual([200, 200, 200, 200]);
       expect(answers.filter(({ body }) => body.replayed)).toHaveLength(3);
       expect(await rig.count(tag)).toBe(1);
-    },
-  );
+    }
+  });
 
   it('belongs to its caller', async () => {
-    const callers = ['billing', 'shop'];
-    const tokens = Object.fromEntries(
-      callers.map((name) => [name, { secret: `${name}-token`, scopes: { '*': 'write' } }]),
-    );
-    const sidecar = await rig.addSidecar({ yaml: JSON.stringify({ auth: { tokens } }) });
     const tag = newTag();
-    const send = async (name) => {
-      const headers = { authorization: `Bearer ${name}-token`, 'idempotency-key': tag };
-      return (
-        (await sidecar.post('/v1/query', { sql: INSERT, params: [tag] }, headers)).body.replayed === true
-      );
+    const replayedFor = async (caller) => {
+      const headers = { ...as(caller), 'idempotency-key': tag };
+      return (await rig.sidecar.post('/v1/query', { sql: INSERT, params: [tag] }, headers)).body.replayed;
     };
-    expect([await send('billing'), await send('shop'), await send('billing')]).toEqual([false, false, true]);
+    expect(await replayedFor('billing')).toBeUndefined();
+    expect(await replayedFor('shop')).toBeUndefined();
+    expect(await replayedFor('billing')).toBe(true);
     expect(await rig.count(tag)).toBe(2);
   });
 
   it('outlives the sidecar that died with the answer', async () => {
     const tag = newTag();
-    const doomed = await rig.addSidecar();
+    const doomed = await rig.addSidecar(options(rig.url));
     const committed = rig.primary.relay.swallowAt('COMMIT', { lose: 'reply' });
     const lost = rig.insert(tag, { key: true, sidecar: doomed });
     await committed;
@@ -119,8 +125,7 @@ describe('an Idempotency-Key', () => {
 
   it('is refused when too long, and where the ledger is off', async () => {
     expectProblem(await rig.insert(newTag(), { key: 'k'.repeat(256) }), 400, 'invalid_request', false);
-    const sidecar = await rig.addSidecar({ env: { OUTRIGGER_IDEMPOTENCY: 'false' } });
-    expect((await rig.insert(newTag(), { key: true, sidecar })).body.detail).toContain(
+    expect((await rig.insert(newTag(), { key: true, datasource: 'off' })).body.detail).toContain(
       'OUTRIGGER_IDEMPOTENCY',
     );
   });
@@ -128,27 +133,27 @@ describe('an Idempotency-Key', () => {
 
 describe('the ledger', () => {
   it('is created at start, and forgets expired keys', async () => {
-    const sidecar = await rig.addSidecar(withLedger({ table: 'short_lived', ttlMs: 1000 }));
+    const datasource = 'short';
     await until(() => sql('select from short_lived'));
     const tag = newTag();
-    await rig.insert(tag, { key: true, sidecar });
+    await rig.insert(tag, { key: true, datasource });
     await until(async () => (await sql('select from short_lived')).length === 0);
     await sql('drop table short_lived');
-    expect((await rig.insert(tag, { key: true, sidecar })).body.replayed).toBeUndefined();
+    expect((await rig.insert(tag, { key: true, datasource })).body.replayed).toBeUndefined();
     expect(await rig.count(tag)).toBe(2);
   });
 
   it('gives DDL that works, where it may not create its table', async () => {
     await sql('create schema locked; grant usage on schema locked to app');
-    const sidecar = await rig.addSidecar(withLedger({ table: 'locked.keys' }));
+    const datasource = 'locked';
     const tag = newTag();
-    const refused = await rig.insert(tag, { key: true, sidecar });
+    const refused = await rig.insert(tag, { key: true, datasource });
     expectProblem(refused, 400, 'sql_error', false);
     expect(await rig.count(tag)).toBe(0);
 
     await sql(/CREATE TABLE.*/.exec(refused.body.detail)[0]);
     await sql('grant select, insert, update, delete on locked.keys to app');
-    expect((await rig.insert(tag, { key: true, sidecar })).body.rowCount).toBe(1);
+    expect((await rig.insert(tag, { key: true, datasource })).body.rowCount).toBe(1);
   });
 });
 
@@ -205,7 +210,7 @@ describe('without a key', () => {
     const cut = rig.primary.relay.cutAt('second_statement', { lose: 'request' });
     const answer = await send(
       { sql: INSERT, params: [tag] },
-      { sql: 'select ?::jsonb as second_statement', params: [{}] },
+      { sql: 'select ? as second_statement', params: [1], types: ['int4'] },
     );
     await cut;
     expect(answer.body.retryable).toBe(false);

@@ -33,7 +33,7 @@ const readersBecome = (nodes, fields) =>
   expect.poll(() => readers(fields), { timeout: 20_000 }).toEqual(nodes.map(({ name }) => name).sort());
 
 afterEach(async () => {
-  for (const node of secondaries()) if (node.server.pid) await replay(node, 'resume');
+  for (const node of secondaries()) if (node.server.isStandby) await replay(node, 'resume');
 });
 
 describe('reads', () => {

@@ -29,14 +29,15 @@ export class Rig {
     this.adapter = adapter;
   }
 
-  /** `options` are those of `startSidecar`. */
+  /** `options` are those of `startSidecar`, or a function that makes them from the URL. */
   async start(options) {
     this.cluster = await this.adapter.start();
     for (const server of this.cluster.servers) {
       const relay = await startRelay(server);
       this.nodes.push({ server, relay, name: relay.name });
     }
-    this.sidecar = await this.#spawn(options);
+    this.url = this.cluster.url({ servers: this.nodes.map(({ relay }) => relay) });
+    this.sidecar = await this.#spawn(typeof options === 'function' ? options(this.url) : options);
     await this.settled();
     const created = await this.sidecar.post('/v1/query', { sql: TABLE, access: 'write' });
     if (created.status !== 200) throw new Error(`Could not create the table: ${created.text}`);
@@ -123,7 +124,7 @@ export class Rig {
 
   #spawn({ env, ...options } = {}) {
     return startSidecar({
-      url: this.cluster.url({ servers: this.nodes.map(({ relay }) => relay) }),
+      url: this.url,
       ...this.adapter.sidecar,
       ...options,
       env: {

@@ -77,7 +77,9 @@ export class Monitor {
 
   private async check(): Promise<void> {
     const { probeTimeoutMs, resolveIntervalMs } = this.owner.settings();
-    void this.address.refresh(this.failures > 0 ? Math.min(resolveIntervalMs, RESOLVE_IN_TROUBLE_MS) : resolveIntervalMs);
+    void this.address.refresh(
+      this.failures > 0 ? Math.min(resolveIntervalMs, RESOLVE_IN_TROUBLE_MS) : resolveIntervalMs,
+    );
     const startedAt = performance.now();
     const tickMs = Math.min(MAX_TICK_MS, probeTimeoutMs / 4);
     const silence = new ConnectError(`It has not answered for ${probeTimeoutMs} ms`, 'unreachable');

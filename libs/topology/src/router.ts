@@ -86,11 +86,7 @@ export class Router {
     if (!this.paused) return;
     const { pauses, topology } = this;
     // Roles have likely changed during the pause, and the held writes must not go by the old ones.
-    const checks = topology.servers
-      .filter((server) => server.reachable)
-      .map((server) => server.monitor.recheck());
-    const limit = delay(topology.settings.failover.probeTimeoutMs, undefined, { ref: false });
-    await Promise.race([Promise.all(checks), limit]);
+    await topology.recheck();
     if (pauses !== this.pauses) return;
     this.paused = false;
     this.reroute();

@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { DatasourceSettings } from '#config/settings.js';
 import type { Engine } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
@@ -25,6 +26,7 @@ export interface Switch {
 }
 
 const DOUBT_LASTS_MS = 2000;
+const RECHECK_UNREACHABLE_MS = 250;
 const RECENT_SWITCHES = 20;
 
 /** The servers of one datasource, and which of them is primary. */
@@ -93,6 +95,15 @@ export class Topology {
     const alreadyFast = this.inDoubt;
     this.doubtUntil = performance.now() + DOUBT_LASTS_MS;
     if (!alreadyFast) for (const server of this.servers) server.monitor.hurry();
+  }
+
+  /** Asks every server again. An operator's command often follows a promotion faster than the next probe. */
+  async recheck(): Promise<void> {
+    const checks = this.servers.map(({ monitor, reachable }) => {
+      const limitMs = reachable ? this.settings.failover.probeTimeoutMs : RECHECK_UNREACHABLE_MS;
+      return Promise.race([monitor.recheck(), delay(limitMs, undefined, { ref: false })]);
+    });
+    await Promise.all(checks);
   }
 
   observed(server: Server): void {
@@ -219,7 +230,8 @@ export class Topology {
       const superseded = elected !== undefined && !isAlias(server, elected);
       server.cutOff('Its server has been replaced or is unreachable', ({ probe, use }) => {
         if (server.fenced || this.fence.isBehind(probe)) return true;
-        if (use === 'keyed' && (!server.reachable || probe.instanceId !== server.probe!.instanceId)) return true;
+        if (use === 'keyed' && (!server.reachable || probe.instanceId !== server.probe!.instanceId))
+          return true;
         if (use === 'write' || use === 'keyed') return superseded && (probe.writable || !server.reachable);
         return !server.reachable && anyUsable;
       });
