@@ -1,0 +1,85 @@
+// Reads a protobuf request into the plain data that REST would have brought, for libs/query to validate.
+import { isUtf8 } from 'node:buffer';
+import protobuf from 'protobufjs';
+import { invalidRequest, OutriggerError } from '#engines/errors.js';
+import { wordsOf } from './schema.js';
+import { tooDeep, toParam, type ValueMessage } from './values.js';
+
+export type Body = Record<string, unknown>;
+
+type Convert = (value: never) => unknown;
+
+// Protobuf needs two fields where JSON has one that is an array or an object.
+const BY_NAME: Record<string, string> = { namedParams: 'params', namedTypes: 'types' };
+
+/** protobufjs would replace what is not UTF-8, and that would be stored. */
+class StrictReader extends protobuf.BufferReader {
+  override string(): string {
+    const length = this.uint32();
+    const start = this.pos;
+    this.skip(length);
+    const buffer = this.buf as Buffer;
+    const text = buffer.toString('utf8', start, this.pos);
+    if (!text.includes('\ufffd') || isUtf8(buffer.subarray(start, this.pos))) return text;
+    throw invalidRequest('A string in the request is not valid UTF-8.');
+  }
+}
+
+export function decoderFor(type: protobuf.Type): (bytes: Buffer) => Body {
+  const convert = messageConverter(type);
+  return (bytes) => {
+    let message: object;
+    try {
+      message = type.decode(new StrictReader(bytes));
+    } catch (error) {
+      if (error instanceof OutriggerError) throw error;
+      if (/depth|call stack/i.test((error as Error).message)) throw tooDeep();
+      throw invalidRequest(`The request is not a well-formed ${type.name}.`);
+    }
+    return convert(message as Body);
+  };
+}
+
+function messageConverter(type: protobuf.Type): (message: Body) => Body {
+  const fields = new Map(
+    type.fieldsArray.map((field) => [field.name, { key: BY_NAME[field.name] ?? field.name, convert: fieldConverter(field) }]),
+  );
+  return (message) => {
+    const body: Body = {};
+    // A decoded message owns only the fields that were sent, and its lists and maps.
+    for (const name of Object.keys(message)) {
+      const field = fields.get(name);
+      const value = field?.convert(message[name] as never);
+      if (value === undefined) continue;
+      if (field!.key in body) throw invalidRequest(`Give ${field!.key} or named_${field!.key}, not both.`);
+      body[field!.key] = value;
+    }
+    return body;
+  };
+}
+
+/** Gives undefined for what protobuf cannot tell from a field that was left out. */
+function fieldConverter(field: protobuf.Field): Convert {
+  const one = singleConverter(field);
+  if (field.repeated) return (items: never[]) => (items.length > 0 ? items.map(one) : undefined);
+  if (!field.map) return field.partOf ? one : (value) => one(value) || undefined;
+  return (members: Record<string, never>) => {
+    const entries = Object.entries(members);
+    return entries.length > 0 ? Object.fromEntries(entries.map(([key, value]) => [key, one(value)])) : undefined;
+  };
+}
+
+function singleConverter({ name, type, resolvedType }: protobuf.Field): Convert {
+  if (resolvedType instanceof protobuf.Enum) {
+    const words = wordsOf(resolvedType);
+    // An unknown number stays one, and is refused with the list of choices.
+    return (id: number) => (id === 0 ? undefined : (words.get(id) ?? id));
+  }
+  if (resolvedType?.name === 'Value') return (value: ValueMessage) => toParam(value);
+  if (resolvedType) {
+    const convert = messageConverter(resolvedType);
+    return resolvedType.name === 'ParamSet' ? (set: Body) => convert(set).params ?? [] : convert;
+  }
+  if (type.endsWith('int64')) return (value: { toNumber(): number }) => value.toNumber();
+  return name === 'types' ? (value: string) => value || null : (value) => value;
+}

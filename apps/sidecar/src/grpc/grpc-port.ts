@@ -1,0 +1,85 @@
+import { createServer, type Server, type Socket } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
+import { Inject, Injectable } from '@nestjs/common';
+import { ModuleRef } from '@nestjs/core';
+import type { Settings } from '#config/settings.js';
+import { messageOf } from '#engines/errors.js';
+import { listen } from '../core/listen.js';
+import { LiveSettings } from '../core/live-settings.js';
+import type { GrpcServer } from './grpc-server.js';
+
+const HANDSHAKE_TIMEOUT_MS = 30_000;
+
+/** The gRPC port. It holds only sockets and TLS, so that a sidecar which nobody calls by gRPC loads none of it. */
+@Injectable()
+export class GrpcPort {
+  private readonly listener = createServer({ noDelay: true }, (socket) => this.admit(socket));
+  private readonly sockets = new Set<Socket>();
+  private tls: Server | undefined;
+  private server: Promise<GrpcServer | undefined> | undefined;
+
+  constructor(
+    @Inject(LiveSettings) private readonly settings: LiveSettings,
+    @Inject(ModuleRef) private readonly app: ModuleRef,
+  ) {}
+
+  /** Resolves to the address to dial, or to undefined if the port is off. */
+  async listen(): Promise<string | undefined> {
+    const { settings } = this;
+    const address = settings.current.grpc.listen;
+    if (!address) return undefined;
+    this.tls = this.handshaker(settings.current.tls);
+    settings.follow((next) => {
+      // Whether the port speaks TLS is settled at the start.
+      const tls = this.tls && (this.handshaker(next.tls) ?? this.tls);
+      return () => void (this.tls = tls);
+    });
+    return listen(this.listener, address, 'OUTRIGGER_GRPC_LISTEN');
+  }
+
+  /** Tells clients to go elsewhere, and gives answers that are still being sent `graceMs` to arrive. */
+  async close(graceMs: number): Promise<void> {
+    const timer = setTimeout(() => this.sockets.forEach((socket) => socket.destroy()), graceMs);
+    const closed = new Promise((resolve) => this.listener.close(resolve));
+    void this.server?.then((server) => server?.close());
+    await closed;
+    clearTimeout(timer);
+  }
+
+  private admit(socket: Socket): void {
+    this.sockets.add(socket);
+    socket.on('close', () => this.sockets.delete(socket)).on('error', ignore);
+    if (this.tls) this.tls.emit('connection', socket);
+    else void this.handOver(socket);
+  }
+
+  /** A TLS server that never listens. Each reload makes a new one, on which no older session resumes. */
+  private handshaker(tls: Settings['tls']): Server | undefined {
+    if (!tls) return undefined;
+    const { cert, key, clientCa } = tls;
+    const options = { cert, key, ca: clientCa, requestCert: clientCa !== undefined };
+    return createTlsServer(
+      { ...options, ALPNProtocols: ['h2'], handshakeTimeout: HANDSHAKE_TIMEOUT_MS },
+      (socket) => void this.handOver(socket.on('error', ignore)),
+    ).on('tlsClientError', (_error, socket) => socket.destroy());
+  }
+
+  private async handOver(socket: Socket): Promise<void> {
+    const server = await (this.server ??= this.load());
+    if (server && !socket.destroyed && this.listener.listening) server.accept(socket);
+    else socket.destroy();
+  }
+
+  private async load(): Promise<GrpcServer | undefined> {
+    try {
+      const { GrpcServer } = await import('./grpc-server.js');
+      return await GrpcServer.start(this.app);
+    } catch (error) {
+      this.settings.log.error({ cause: messageOf(error) }, 'gRPC could not be loaded');
+      return (this.server = undefined);
+    }
+  }
+}
+
+/** A socket closes after an error, and that is all there is to do. */
+function ignore(): void {}

@@ -1,0 +1,108 @@
+// What each RPC of outrigger.v1 asks of the gateway.
+import type { Column } from '#engines/contract.js';
+import { invalidRequest } from '#engines/errors.js';
+import type { RowStream } from '#engines/values/row-writer.js';
+import type { QueryAnswer } from '#query/answers.js';
+import type { Call, Operation } from '#query/call.js';
+import type { MetadataKind } from '#query/catalog.js';
+import type { Gateway } from '#query/gateway.js';
+import type { Admin } from '../admin/admin.js';
+import type { Body } from './decode.js';
+import type { Method, Streams } from './grpc-door.js';
+import { DELIMITED, tagOf } from './proto-writer.js';
+import { RowTranscoder } from './row-transcoder.js';
+
+const STREAMED_ROWS = tagOf(2, DELIMITED);
+
+/** By the name of the RPC, which is unique in the package. */
+export function methodsOf(gateway: Gateway, admin: Admin): Record<string, Method> {
+  const { sessions, cursors } = gateway;
+
+  const query = (call: Call, body: Body, stream?: RowStream): Promise<QueryAnswer> =>
+    body.session === undefined
+      ? gateway.query(call, body, stream && { stream })
+      : sessions.query(call, ...split(body, 'session'), stream);
+  const list = (kind: MetadataKind): Method =>
+    method('metadata', async (call, body) => ({ [kind]: await gateway.metadata(call, kind, body) }));
+  const onSession = (name: 'commit' | 'rollback' | 'savepoint' | 'release' | 'scrub' | 'close'): Method =>
+    method('session', (call, body) => sessions[name](call, ...split(body, 'session')));
+  const onCursor = (name: 'fetch' | 'update' | 'delete' | 'insert' | 'close', defaults = {}): Method =>
+    method('cursor', (call, body) => cursors[name](call, ...split({ ...defaults, ...body }, 'cursor')));
+  const command = (name: 'activate' | 'pause' | 'resume' | 'reload' | 'quit'): Method =>
+    method('admin', (call, body) => admin[name](call, body));
+
+  return {
+    Query: method('query', (call, body) => query(call, body).then(flatten)),
+    StreamQuery: method('stream', async (call, body, streams) => {
+      const stream = new RowMessages(streams);
+      const answer = await query(call, body, stream);
+      if (!stream.columns) stream.start(answer.result.columns);
+      return { end: flatten(answer) };
+    }),
+    Batch: method('batch', (call, body) =>
+      body.session === undefined ? gateway.batch(call, body) : sessions.batch(call, ...split(body, 'session')),
+    ),
+    Describe: method('describe', (call, body) => gateway.describe(call, body)),
+
+    OpenSession: method('session', (call, body) => sessions.open(call, body)),
+    Commit: onSession('commit'),
+    Rollback: onSession('rollback'),
+    SetSavepoint: onSession('savepoint'),
+    ReleaseSavepoint: onSession('release'),
+    Scrub: onSession('scrub'),
+    CloseSession: onSession('close'),
+
+    OpenCursor: method('cursor', (call, body) => cursors.open(call, body)),
+    Fetch: onCursor('fetch'),
+    UpdateRow: onCursor('update', { values: {} }),
+    DeleteRow: onCursor('delete'),
+    InsertRow: onCursor('insert', { values: {} }),
+    CloseCursor: onCursor('close'),
+
+    ListTables: list('tables'),
+    ListColumns: list('columns'),
+    ListKeys: list('keys'),
+    ListIndexes: list('indexes'),
+    ListRoutines: list('routines'),
+    GetStatus: method('status', (call) => gateway.status(call)),
+
+    Activate: command('activate'),
+    Pause: command('pause'),
+    Resume: command('resume'),
+    Reload: command('reload'),
+    Quit: command('quit'),
+  };
+}
+
+function method(operation: Operation, run: Method['run']): Method {
+  return { operation, run };
+}
+
+/** Takes out the id that REST has in its path. */
+function split(body: Body, field: 'session' | 'cursor' | 'lob'): [id: string, rest: Body] {
+  const { [field]: id, ...rest } = body;
+  if (id === undefined) throw invalidRequest(`The field ${field} is missing.`);
+  return [id as string, rest];
+}
+
+function flatten({ result, server, position, replayed }: QueryAnswer): object {
+  const { columns, rows, rowCount, truncated, generatedKeys, warnings } = result;
+  return { columns, rows, rowCount, truncated, generatedKeys, warnings, server, position, replayed };
+}
+
+class RowMessages implements RowStream {
+  columns: readonly Column[] | undefined;
+
+  constructor(private readonly streams: Streams) {}
+
+  start(columns: readonly Column[]): void {
+    this.columns = columns;
+    void this.streams.send({ columns });
+  }
+
+  write(lines: Buffer): Promise<void> | undefined {
+    const out = new RowTranscoder();
+    out.rows(STREAMED_ROWS, this.columns!, lines);
+    return this.streams.send(out.take());
+  }
+}

@@ -1,0 +1,30 @@
+// The package outrigger.v1, read from the .proto files that users get too.
+import { readdirSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import protobuf from 'protobufjs';
+
+export const PACKAGE = 'outrigger.v1';
+
+const FOLDER = join(dirname(createRequire(import.meta.url).resolve('outrigger-sidecar/package.json')), 'proto');
+
+/** Field names are in camel case, as in REST, unless `keepCase` is set. */
+export function loadSchema(options: { keepCase?: boolean } = {}): protobuf.Root {
+  const root = new protobuf.Root();
+  root.resolvePath = (_origin, target) => join(FOLDER, target);
+  const files = readdirSync(join(FOLDER, 'outrigger/v1')).map((name) => `outrigger/v1/${name}`);
+  root.loadSync(files, options).resolveAll();
+  return root;
+}
+
+export const schema = loadSchema();
+
+export function messageType(name: string): protobuf.Type {
+  return schema.lookupType(`${PACKAGE}.${name}`);
+}
+
+/** The words that REST uses for the members of an enum, by number: ACCESS_READ is `read`. */
+export function wordsOf({ valuesById }: protobuf.Enum): Map<number, string> {
+  const prefix = valuesById[0]!.length - 'UNSPECIFIED'.length;
+  return new Map(Object.entries(valuesById).map(([id, name]) => [Number(id), name.slice(prefix).toLowerCase()]));
+}
