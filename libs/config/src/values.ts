@@ -75,7 +75,15 @@ export const exactText = kind('text; in YAML, put it in quotes', (value) =>
   typeof value === 'string' && !value.includes('\0') ? value : undefined,
 );
 
-export const certificates = matching(/-----BEGIN [A-Z0-9 ]*CERTIFICATE-----/, 'a certificate in PEM form');
+/** A file cut short, as in the middle of a rotation, has a block with no end. */
+export const certificates = scalar('one or more whole certificates in PEM form', (text) => {
+  const [begun, ended] = [
+    /-----BEGIN [A-Z0-9 ]*CERTIFICATE-----/g,
+    /-----END [A-Z0-9 ]*CERTIFICATE-----/g,
+  ].map((marker) => text.match(marker)?.length);
+  return begun && begun === ended ? text : undefined;
+});
+
 export const privateKey = matching(
   /-----BEGIN (?!ENCRYPTED)[A-Z ]*PRIVATE KEY-----(?!\s*Proc-Type)/,
   'a private key in PEM form, with no passphrase',
