@@ -9,3 +9,6 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
 
 execFileSync(process.execPath, [tsc, '--noCheck'], { cwd: fileURLToPath(root), stdio: 'inherit' });
 chmodSync(new URL('dist/apps/sidecar/src/main.js', root), 0o755);
+// With no JDK this only warns, and the JDBC engine compiles the bridge when it is first used.
+const compileBridge = fileURLToPath(new URL('apps/jdbc-bridge/compile.js', root));
+execFileSync(process.execPath, [compileBridge, '--if-possible'], { stdio: 'inherit' });

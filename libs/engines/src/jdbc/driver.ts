@@ -1,4 +1,5 @@
 import type { ConnectionSettings, ServerSettings } from '#config/settings.js';
+import { isSecretProperty } from '#config/urls/jdbc.js';
 import type { ConnectOptions, Driver } from '../contract.js';
 import { ConnectError, ConnectionLostError, messageOf } from '../errors.js';
 import { Channel } from './bridge/channel.js';
@@ -8,8 +9,6 @@ import type { Failure } from './bridge/protocol.js';
 import type { JdbcConnection } from './connection.js';
 import type { JdbcConnectionSettings, Product } from './product.js';
 import { STANDARD_TYPE_NAMES } from './types.js';
-
-const SECRET_PROPERTY = /pass|pwd|secret|token|key/i;
 
 /** The connections to one server, in a JVM of their own. The next connect replaces one that has ended. */
 export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
@@ -111,7 +110,7 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
       );
     }
     const secrets = Object.entries(jdbc.properties)
-      .filter(([name]) => SECRET_PROPERTY.test(name))
+      .filter(([name]) => isSecretProperty(name))
       .map(([, value]) => value);
     // Some drivers quote all their properties when they cannot connect.
     const detail = [password, ...secrets].reduce<string>(

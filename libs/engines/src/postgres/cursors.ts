@@ -1,6 +1,6 @@
 import type { Column, Result, Statement } from '../contract.js';
 import { invalidRequest } from '../errors.js';
-import type { Cursor, CursorOptions, Cursors } from '../features.js';
+import type { Cursor, CursorOptions } from '../features.js';
 import { doubleQuoted } from '../sql/dialect.js';
 import { keywordOf, tokenize } from '../sql/tokens.js';
 import type { Json } from '../values/json.js';
@@ -12,10 +12,13 @@ import type { Field } from './types.js';
 // A position in FETCH or MOVE is a 32-bit literal.
 const MAX_MOVE = 2 ** 31 - 1;
 
+/** What a cursor needs of a connection, which may also be one through pgjdbc. */
+export type CursorHost = Pick<PostgresConnection, 'transaction' | 'execute' | 'query' | 'describeScratch'>;
+
 let opened = 0;
 
-export const cursors: Cursors<PostgresConnection> = {
-  async open(connection, statement, options) {
+export const cursors = {
+  async open(connection: CursorHost, statement: Statement, options: CursorOptions): Promise<Cursor> {
     if (options.updatableTable && (options.scroll || options.hold)) {
       throw invalidRequest('On PostgreSQL an updatable cursor can be neither scrollable nor a hold cursor.');
     }
@@ -36,7 +39,7 @@ class PostgresCursor implements Cursor {
   private table = '';
 
   constructor(
-    private readonly connection: PostgresConnection,
+    private readonly connection: CursorHost,
     private readonly name: string,
     readonly columns: readonly Column[],
     private readonly options: CursorOptions,

@@ -126,7 +126,7 @@ async function attempt(
 }
 
 /** Settings given at start-up are what RESET ALL goes back to. */
-function startupOptions({ startupSettings }: ConnectionSettings): string {
+export function startupOptions({ startupSettings }: ConnectionSettings): string {
   return [DEFAULT_SETTINGS, startupSettings, REQUIRED_SETTINGS]
     .flatMap((group) => Object.entries(group))
     .map(([name, value]) => `-c ${`${name}=${value}`.replace(/[\s\\]/g, '\\$&')}`)

@@ -1,6 +1,5 @@
 import type { Cursors } from '../../features.js';
-import type { PostgresConnection } from '../../postgres/connection.js';
-import { cursors as declared } from '../../postgres/cursors.js';
+import { cursors as declared, type CursorHost } from '../../postgres/cursors.js';
 import type { Json } from '../../values/json.js';
 import type { PgjdbcConnection } from './connection.js';
 
@@ -8,15 +7,15 @@ import type { PgjdbcConnection } from './connection.js';
 export const cursors: Cursors<PgjdbcConnection> = {
   async open(connection, statement, options) {
     const { columns } = await connection.describeStatement(statement);
-    const host = {
+    const host: CursorHost = {
       get transaction() {
         return connection.transaction;
       },
       execute: connection.execute.bind(connection),
       query: connection.query.bind(connection),
-      describeScratch: () => Promise.resolve({ fields: [], shape: connection.shapeOf(columns) }),
+      describeScratch: () => Promise.resolve({ params: [], fields: [], shape: connection.shapeOf(columns) }),
     };
-    const cursor = await declared.open(host as unknown as PostgresConnection, statement, options);
+    const cursor = await declared.open(host, statement, options);
     // pgjdbc gives a column's source by name, where the native engine has its number.
     const bySource = (values: Record<string, Json>): Record<string, Json> =>
       Object.fromEntries(

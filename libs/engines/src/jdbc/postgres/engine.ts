@@ -1,6 +1,7 @@
 import type { ConnectionSettings } from '#config/settings.js';
 import type { Engine } from '../../contract.js';
 import { dialect } from '../../postgres/dialect.js';
+import { startupOptions } from '../../postgres/handshake.js';
 import { ledger } from '../../postgres/ledger.js';
 import { metadata } from '../../postgres/metadata.js';
 import { positions } from '../../postgres/positions.js';
@@ -23,16 +24,13 @@ const REQUIRED = new URLSearchParams({
   assumeMinServerVersion: '9.4',
 }).toString();
 
-const TEXT_FORMS = { IntervalStyle: 'postgres', bytea_output: 'hex', lc_monetary: 'C' };
-
 const product: Product<PgjdbcConnection> = {
   driverHint: 'Install pgjdbc (on Debian, libpostgresql-jdbc-java: /usr/share/java/postgresql.jar)',
-  login(url, { jdbc, applicationName, connectTimeoutMs, startupSettings }, purpose) {
-    const settings = Object.entries({ ...TEXT_FORMS, ...startupSettings, standard_conforming_strings: 'on' });
-    const options = settings.map((setting) => `-c ${setting.join('=').replace(/[\s\\]/g, '\\$&')}`);
+  login(url, settings, purpose) {
+    const { jdbc, applicationName, connectTimeoutMs } = settings;
     const [address, query] = url.split(/\?(.*)/s);
     const ownOptions = new URLSearchParams(query).get('options') ?? jdbc.properties.options;
-    const allOptions = `options=${encodeURIComponent([ownOptions, ...options].join(' ').trim())}`;
+    const allOptions = `options=${encodeURIComponent([ownOptions, startupOptions(settings)].join(' ').trim())}`;
     return {
       url: `${address}?${[query, REQUIRED, allOptions].filter(Boolean).join('&')}`,
       properties: {
