@@ -3,6 +3,7 @@ import { NestFactory } from '@nestjs/core';
 import { Gateway } from '#query/gateway.js';
 import { Lifecycle } from './core/lifecycle.js';
 import { LiveSettings, type SettingsSource } from './core/live-settings.js';
+import { GrpcPort } from './grpc/grpc-port.js';
 import { OpsServer } from './ops/ops-server.js';
 import { QueryController } from './rest/query.controller.js';
 import { RestServer } from './rest/rest-server.js';
@@ -32,8 +33,9 @@ export async function startSidecar(source: SettingsSource): Promise<Sidecar> {
     abortOnError: false,
   });
   const lifecycle = app.get(Lifecycle);
+  const grpc = app.get(GrpcPort);
   const stopped = lifecycle.drained.then(async () => {
-    await rest.close(LAST_ANSWERS_MS);
+    await Promise.all([rest.close(LAST_ANSWERS_MS), grpc.close(LAST_ANSWERS_MS)]);
     await app.close();
     settings.log.info('Stopped');
   });
@@ -49,10 +51,11 @@ export async function startSidecar(source: SettingsSource): Promise<Sidecar> {
     await datasources.apply(settings.current);
     const queries = app.get(QueryController);
     const httpUrl = await rest.listen((response) => queries.answerQuery(response));
+    const grpcAddress = await grpc.listen();
     await Promise.all(datasources.all.map(({ topology }) => topology.started));
     lifecycle.markStarted();
-    settings.log.info({ httpUrl, opsUrl }, 'Serving');
-    return { httpUrl, opsUrl, settings, lifecycle, stopped, stop };
+    settings.log.info({ httpUrl, grpcAddress, opsUrl }, 'Serving');
+    return { httpUrl, grpcAddress, opsUrl, settings, lifecycle, stopped, stop };
   } catch (error) {
     await stop();
     throw error;

@@ -51,6 +51,7 @@ export class Call {
   previous: Call | undefined;
   next: Call | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private timeoutMs = Infinity;
   private link: Link | undefined;
 
   constructor(
@@ -69,14 +70,22 @@ export class Call {
   }
 
   setTimeout(timeoutMs: number): void {
-    const ms = Math.min(timeoutMs, this.transportTimeoutMs);
+    const { transportTimeoutMs } = this;
+    const left =
+      transportTimeoutMs === Infinity ? Infinity : transportTimeoutMs - (performance.now() - this.startedAt);
+    this.timeoutMs = timeoutMs;
     clearTimeout(this.timer);
-    this.timer = setTimeout(expire, ms, this, ms);
+    this.timer =
+      timeoutMs <= left
+        ? setTimeout(expire, timeoutMs, this, timeoutMs)
+        : setTimeout(expire, Math.max(1, Math.ceil(left)), this, transportTimeoutMs);
   }
 
   /** Starts the clock again. For streams, whose limit is on time without progress. */
   renew(): void {
-    if (!this.aborted) this.timer?.refresh();
+    if (this.aborted || !this.timer) return;
+    if (this.transportTimeoutMs === Infinity) this.timer.refresh();
+    else this.setTimeout(this.timeoutMs);
   }
 
   abort(reason: OutriggerError): void {

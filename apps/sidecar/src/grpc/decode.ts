@@ -42,7 +42,10 @@ export function decoderFor(type: protobuf.Type): (bytes: Buffer) => Body {
 
 function messageConverter(type: protobuf.Type): (message: Body) => Body {
   const fields = new Map(
-    type.fieldsArray.map((field) => [field.name, { key: BY_NAME[field.name] ?? field.name, convert: fieldConverter(field) }]),
+    type.fieldsArray.map((field) => [
+      field.name,
+      { key: BY_NAME[field.name] ?? field.name, convert: fieldConverter(field) },
+    ]),
   );
   return (message) => {
     const body: Body = {};
@@ -65,7 +68,9 @@ function fieldConverter(field: protobuf.Field): Convert {
   if (!field.map) return field.partOf ? one : (value) => one(value) || undefined;
   return (members: Record<string, never>) => {
     const entries = Object.entries(members);
-    return entries.length > 0 ? Object.fromEntries(entries.map(([key, value]) => [key, one(value)])) : undefined;
+    return entries.length > 0
+      ? Object.fromEntries(entries.map(([key, value]) => [key, one(value)]))
+      : undefined;
   };
 }
 

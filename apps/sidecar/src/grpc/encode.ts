@@ -38,7 +38,9 @@ function fieldWriter(field: protobuf.Field): WriteField {
   if (field.map) return mapWriter(tag, singleWriter(field, 2));
   const one = singleWriter(field, field.id);
   if (field.repeated && field.type === 'int64') return packedWriter(tag);
-  const write: Write<never> = field.repeated ? (out, items: never[]) => items.forEach((item) => one(out, item)) : one;
+  const write: Write<never> = field.repeated
+    ? (out, items: never[]) => items.forEach((item) => one(out, item))
+    : one;
   if (field.resolvedType && REUSED.has(field.name)) return remembering(write);
   // Only an `optional` field is sent when it has its default value.
   return field.partOf ? write : (out, value) => void (value && write(out, value));

@@ -55,7 +55,8 @@ export class GrpcDoor {
         this.admit(call, rpc.metadata);
         const rest = definition.requestStream ? requestsOf(rpc, decode) : undefined;
         const body = rest ? await firstOf(call, rest) : decode(rpc.request);
-        const send: Streams['send'] = (answer) => exchange.write(Buffer.isBuffer(answer) ? answer : encode(answer));
+        const send: Streams['send'] = (answer) =>
+          exchange.write(Buffer.isBuffer(answer) ? answer : encode(answer));
         exchange.succeed(encode((await method.run(call, body, { send, rest })) ?? {}));
         calls.succeed(call);
       } catch (thrown) {
@@ -72,14 +73,18 @@ export class GrpcDoor {
     call.traceparent = textOf(metadata, 'traceparent');
     call.tracestate = textOf(metadata, 'tracestate');
     call.idempotencyKey = textOf(metadata, 'idempotency-key');
-    call.caller = call.operation === 'admin' ? authenticator.admin(authorization) : authenticator.caller(authorization);
+    call.caller =
+      call.operation === 'admin' ? authenticator.admin(authorization) : authenticator.caller(authorization);
   }
 
   private limited(decode: (bytes: Buffer) => Body): (bytes: Buffer) => Body {
     return (bytes) => {
       const limit = this.settings.current.limits.requestBytes;
       if (bytes.length <= limit) return decode(bytes);
-      throw new OutriggerError('request_too_large', `The message is larger than ${limit} bytes (limits.requestBytes).`);
+      throw new OutriggerError(
+        'request_too_large',
+        `The message is larger than ${limit} bytes (limits.requestBytes).`,
+      );
     };
   }
 }
@@ -102,7 +107,9 @@ function giveLastWord(call: Call, exchange: Exchange): void {
   call.hangUp();
   exchange.fail(
     CHANGES_NOTHING.has(call.operation)
-      ? Object.assign(new OutriggerError('timeout', 'The gRPC deadline is about to pass.'), { retryable: true })
+      ? Object.assign(new OutriggerError('timeout', 'The gRPC deadline is about to pass.'), {
+          retryable: true,
+        })
       : new OutriggerError(
           'outcome_unknown',
           'The gRPC deadline is about to pass, and the server has not confirmed the cancel. A write may or may not have been committed.',

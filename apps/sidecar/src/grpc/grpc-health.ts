@@ -63,7 +63,9 @@ export class GrpcHealth {
   private async verdict({ request }: Rpc): Promise<Serving> {
     const service = serviceOf(request);
     const ready = service === '' || this.services.includes(service!);
-    const probe = ready ? 'readiness' : (['liveness', 'readiness', 'startup'] as const).find((name) => name === service);
+    const probe = ready
+      ? 'readiness'
+      : (['liveness', 'readiness', 'startup'] as const).find((name) => name === service);
     if (!probe) return 'SERVICE_UNKNOWN';
     return (await this.health[probe]()).healthy ? 'SERVING' : 'NOT_SERVING';
   }

@@ -92,7 +92,9 @@ export class GrpcServer extends ServerGrpc {
   }
 
   private route(service: string, rpc: string, handler: Handler, requestStream = false): void {
-    const streaming = requestStream ? GrpcMethodStreamingType.PT_STREAMING : GrpcMethodStreamingType.NO_STREAMING;
+    const streaming = requestStream
+      ? GrpcMethodStreamingType.PT_STREAMING
+      : GrpcMethodStreamingType.NO_STREAMING;
     this.addHandler(this.createPattern(service, rpc, streaming), handler as never);
   }
 }

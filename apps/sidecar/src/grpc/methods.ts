@@ -40,7 +40,9 @@ export function methodsOf(gateway: Gateway, admin: Admin): Record<string, Method
       return { end: flatten(answer) };
     }),
     Batch: method('batch', (call, body) =>
-      body.session === undefined ? gateway.batch(call, body) : sessions.batch(call, ...split(body, 'session')),
+      body.session === undefined
+        ? gateway.batch(call, body)
+        : sessions.batch(call, ...split(body, 'session')),
     ),
     Describe: method('describe', (call, body) => gateway.describe(call, body)),
 

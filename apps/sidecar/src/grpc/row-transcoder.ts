@@ -223,7 +223,7 @@ function endOfString(source: Buffer, start: number): number {
 /** White space around the document belongs to it. */
 function endOfJson(source: Buffer, start: number): number {
   let at = start;
-  for (let depth = 0; at < source.length; ) {
+  for (let depth = 0; at < source.length;) {
     const byte = source[at];
     if (depth === 0 && (byte === COMMA || byte === CLOSE)) break;
     if (byte === OPEN || byte === OPEN_OBJECT) depth++;

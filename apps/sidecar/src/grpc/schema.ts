@@ -6,7 +6,10 @@ import protobuf from 'protobufjs';
 
 export const PACKAGE = 'outrigger.v1';
 
-const FOLDER = join(dirname(createRequire(import.meta.url).resolve('outrigger-sidecar/package.json')), 'proto');
+const FOLDER = join(
+  dirname(createRequire(import.meta.url).resolve('outrigger-sidecar/package.json')),
+  'proto',
+);
 
 /** Field names are in camel case, as in REST, unless `keepCase` is set. */
 export function loadSchema(options: { keepCase?: boolean } = {}): protobuf.Root {
@@ -26,5 +29,7 @@ export function messageType(name: string): protobuf.Type {
 /** The words that REST uses for the members of an enum, by number: ACCESS_READ is `read`. */
 export function wordsOf({ valuesById }: protobuf.Enum): Map<number, string> {
   const prefix = valuesById[0]!.length - 'UNSPECIFIED'.length;
-  return new Map(Object.entries(valuesById).map(([id, name]) => [Number(id), name.slice(prefix).toLowerCase()]));
+  return new Map(
+    Object.entries(valuesById).map(([id, name]) => [Number(id), name.slice(prefix).toLowerCase()]),
+  );
 }

@@ -32,7 +32,12 @@ const STATUS: Record<ErrorCode, status> = {
 };
 
 /** Clients and meshes commonly send a call again on these, so only a retryable error may have one. */
-const INVITES_RETRY = new Set([status.ABORTED, status.RESOURCE_EXHAUSTED, status.UNAVAILABLE, status.DEADLINE_EXCEEDED]);
+const INVITES_RETRY = new Set([
+  status.ABORTED,
+  status.RESOURCE_EXHAUSTED,
+  status.UNAVAILABLE,
+  status.DEADLINE_EXCEEDED,
+]);
 
 // Many clients drop trailers of over 8 KiB. The message is in them twice, and both encodings make text longer.
 const MAX_MESSAGE_BYTES = 500;
