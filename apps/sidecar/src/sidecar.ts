@@ -9,12 +9,15 @@ import { QueryController } from './rest/query.controller.js';
 import { RestServer } from './rest/rest-server.js';
 import { SidecarModule } from './sidecar.module.js';
 
-export interface Sidecar {
+export interface Controls {
+  settings: LiveSettings;
+  lifecycle: Lifecycle;
+}
+
+export interface Sidecar extends Controls {
   httpUrl: string;
   opsUrl: string;
   grpcAddress?: string;
-  settings: LiveSettings;
-  lifecycle: Lifecycle;
   /** Resolves once a shutdown has ended. */
   stopped: Promise<void>;
   /** Stops now, rolling back what is open. */
@@ -23,9 +26,12 @@ export interface Sidecar {
 
 const LAST_ANSWERS_MS = 1000;
 
-/** Resolves once every port is open and every server has been tried. */
-export async function startSidecar(source: SettingsSource): Promise<Sidecar> {
-  const settings = new LiveSettings(source);
+/** Resolves once every server has been tried. `onListening` comes before that, when every port is open. */
+export async function startSidecar(
+  source: SettingsSource,
+  onListening?: (controls: Controls) => void,
+): Promise<Sidecar> {
+  const settings = await LiveSettings.load(source);
   const rest = new RestServer(settings);
   const app = await NestFactory.create(SidecarModule.with(settings), rest.adapter, {
     logger: false,
@@ -52,9 +58,10 @@ export async function startSidecar(source: SettingsSource): Promise<Sidecar> {
     const queries = app.get(QueryController);
     const httpUrl = await rest.listen((response) => queries.answerQuery(response));
     const grpcAddress = await grpc.listen();
-    await Promise.all(datasources.all.map(({ topology }) => topology.started));
-    lifecycle.markStarted();
-    settings.log.info({ httpUrl, grpcAddress, opsUrl }, 'Serving');
+    settings.followFiles();
+    onListening?.({ settings, lifecycle });
+    await lifecycle.start();
+    if (lifecycle.state === 'serving') settings.log.info({ httpUrl, grpcAddress, opsUrl }, 'Serving');
     return { httpUrl, grpcAddress, opsUrl, settings, lifecycle, stopped, stop };
   } catch (error) {
     await stop();

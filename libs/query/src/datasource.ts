@@ -5,6 +5,7 @@ import { Topology } from '#topology/topology.js';
 import { Ledger } from './ledger.js';
 import { LedgerUpkeep } from './ledger-upkeep.js';
 import { Pins } from './pins.js';
+import { withSecondLogin } from './second-login.js';
 import type { EndReason } from './session.js';
 import { Templates, type ProfileStatement } from './statements.js';
 
@@ -24,6 +25,10 @@ export class Datasource {
     shutdown: 0,
   };
   profiles: ReadonlyMap<string, ProfileStatement> = new Map();
+  /** What a reload has put in its place, if that speaks the same SQL. Waiting requests move there. */
+  successor: Datasource | undefined;
+  /** Gives rotated credentials the chance to be applied. */
+  onLoginRefused: (() => Promise<unknown>) | undefined;
   private readonly upkeep: LedgerUpkeep;
 
   constructor(
@@ -34,7 +39,8 @@ export class Datasource {
   ) {
     const log = parentLog.child({ datasource: settings.name });
     this.name = settings.name;
-    this.engine = createEngine(() => this.settings.connection);
+    const engine = createEngine(() => this.settings.connection);
+    this.engine = { ...engine, driverFor: (server) => withSecondLogin(engine.driverFor(server), this) };
     this.topology = new Topology(settings, this.engine, log);
     this.templates = new Templates(this.engine.dialect);
     this.upkeep = new LedgerUpkeep(this, log);

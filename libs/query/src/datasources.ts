@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Settings } from '#config/settings.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import { loadEngine } from '#engines/load.js';
@@ -53,19 +54,18 @@ export class Datasources {
           new Datasource(settings, limits, await loadEngine(settings.connection.engine), this.log),
         );
     }
+    await this.introduce([...next.values()].filter((source) => source !== this.byName.get(source.name)));
+    // Nothing from here on waits or throws.
     for (const [name, datasource] of next) {
       const current = this.byName.get(name);
-      if (current === datasource) {
-        datasource.configure(datasources[name]!, limits);
-        continue;
-      }
-      // A new list of servers must not make a replaced primary writable again.
-      for (const [systemId, timeline] of current?.topology.fence.highest ?? []) {
-        datasource.topology.learnTimeline(systemId, timeline);
-      }
-      datasource.topology.router.paused = current?.topology.router.paused ?? false;
-      for (const listener of this.listeners) await listener.added(datasource);
-      datasource.start();
+      if (current === datasource) datasource.configure(datasources[name]!, limits);
+      else datasource.start();
+      if (
+        current &&
+        current !== datasource &&
+        isDeepStrictEqual(current.engine.dialect, datasource.engine.dialect)
+      )
+        current.successor = datasource;
     }
     const replaced = this.all.filter((datasource) => next.get(datasource.name) !== datasource);
     this.byName = next;
@@ -76,6 +76,23 @@ export class Datasources {
   async close(): Promise<void> {
     for (const datasource of this.all) this.retire(datasource);
     await Promise.all(this.closing);
+  }
+
+  private async introduce(added: Datasource[]): Promise<void> {
+    try {
+      for (const datasource of added) {
+        const former = this.byName.get(datasource.name)?.topology;
+        // A new list of servers must not make a replaced primary writable again.
+        for (const [systemId, timeline] of former?.fence.highest ?? []) {
+          datasource.topology.learnTimeline(systemId, timeline);
+        }
+        datasource.topology.router.paused = former?.router.paused ?? false;
+        for (const listener of this.listeners) await listener.added(datasource);
+      }
+    } catch (error) {
+      for (const datasource of added) this.retire(datasource);
+      throw error;
+    }
   }
 
   private retire(datasource: Datasource): void {

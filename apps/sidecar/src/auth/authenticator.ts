@@ -1,11 +1,19 @@
 import { hash, timingSafeEqual } from 'node:crypto';
 import { Inject, Injectable } from '@nestjs/common';
-import type { AuthSettings, TokenSettings } from '#config/settings.js';
+import type { AuthSettings } from '#config/settings.js';
 import { OutriggerError } from '#engines/errors.js';
 import { ANONYMOUS, type Caller } from '#query/caller.js';
 import { LiveSettings } from '../core/live-settings.js';
+import { guardsSql } from '../core/reload-rules.js';
 
 const BEARER = /^Bearer +(\S+) *$/i;
+
+interface Credential {
+  digest: Buffer;
+  caller: Caller;
+  /** Infinity until a rotation removes the secret. */
+  expiresAt: number;
+}
 
 /** Tells who a caller is from the value of its Authorization header. */
 @Injectable()
@@ -13,9 +21,9 @@ export class Authenticator {
   /** Whether any token has a scope for SQL. Until one does, SQL is open to all who can connect. */
   guardsSql = false;
   private guardsAdmin = false;
-  private known: { digest: Buffer; caller: Caller }[] = [];
+  private credentials: Credential[] = [];
 
-  constructor(@Inject(LiveSettings) settings: LiveSettings) {
+  constructor(@Inject(LiveSettings) private readonly settings: LiveSettings) {
     this.adopt(settings.current.auth);
     settings.follow((next) => () => this.adopt(next.auth));
   }
@@ -38,21 +46,46 @@ export class Authenticator {
     if (secret === undefined)
       throw new OutriggerError('unauthenticated', 'Send a token as "Authorization: Bearer <token>".');
     const presented = digestOf(secret);
-    let found: Caller | undefined;
-    // Every token is compared, so that the time taken tells nothing.
-    for (const { digest, caller } of this.known) if (timingSafeEqual(digest, presented)) found ??= caller;
-    if (!found) throw new OutriggerError('unauthenticated', 'The token is not valid.');
-    return found;
+    const caller = find(this.credentials, presented) ?? this.justRotatedIn(presented);
+    if (!caller) throw new OutriggerError('unauthenticated', 'The token is not valid.');
+    return caller;
   }
 
-  private adopt({ tokens }: AuthSettings): void {
-    const scopes = tokens.flatMap((token) => Object.values(token.scopes).flat());
-    this.guardsSql = scopes.some((scope) => scope !== 'admin');
-    this.guardsAdmin = scopes.includes('admin');
-    this.known = tokens.flatMap(({ secrets, ...caller }: TokenSettings) =>
-      secrets.map((secret) => ({ digest: digestOf(secret), caller })),
-    );
+  /** An application that mounts the same secret can read a new token before the next poll does. */
+  private justRotatedIn(presented: Buffer): Caller | undefined {
+    void this.settings.checkFiles();
+    const { incoming } = this.settings;
+    return incoming && find(credentialsOf(incoming.auth), presented);
   }
+
+  /** A secret that has been replaced gets the grace time, under today's scopes. A deleted token gets none. */
+  private adopt(auth: AuthSettings): void {
+    const now = performance.now();
+    const fresh = credentialsOf(auth);
+    const fading = this.credentials.flatMap(({ digest, caller: { name }, expiresAt }) => {
+      const caller = fresh.find((credential) => credential.caller.name === name)?.caller;
+      if (!caller || expiresAt <= now || find(fresh, digest)) return [];
+      return [{ digest, caller, expiresAt: Math.min(expiresAt, now + auth.rotationGraceMs) }];
+    });
+    this.credentials = [...fresh, ...fading];
+    this.guardsSql = guardsSql(auth);
+    this.guardsAdmin = auth.tokens.some(({ scopes }) => Object.values(scopes).flat().includes('admin'));
+  }
+}
+
+function credentialsOf({ tokens }: AuthSettings): Credential[] {
+  return tokens.flatMap(({ secrets, ...caller }) =>
+    secrets.map((secret) => ({ digest: digestOf(secret), caller, expiresAt: Infinity })),
+  );
+}
+
+/** Every digest is compared in full, so that the time taken tells nothing. */
+function find(credentials: readonly Credential[], presented: Buffer): Caller | undefined {
+  let found: Credential | undefined;
+  for (const credential of credentials) if (timingSafeEqual(credential.digest, presented)) found = credential;
+  return found && (found.expiresAt === Infinity || performance.now() < found.expiresAt)
+    ? found.caller
+    : undefined;
 }
 
 function digestOf(secret: string): Buffer {

@@ -1,15 +1,25 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { Module, type DynamicModule } from '@nestjs/common';
 import { Gateway } from '#query/gateway.js';
 import { Authenticator } from '../auth/authenticator.js';
 import { Lifecycle } from './lifecycle.js';
 import { LiveSettings } from './live-settings.js';
 
+// Bounded, since a reload may itself be waiting for the connection whose login was refused.
+const ROTATION_WAIT_MS = 1000;
+
 /** What every transport shares. */
 @Module({})
 export class CoreModule {
   static with(settings: LiveSettings): DynamicModule {
     const gateway = new Gateway(settings.log);
-    settings.follow((next) => () => gateway.datasources.apply(next));
+    settings.follow((next) => () => gateway.datasources.apply(next), { first: true });
+    gateway.datasources.listen({
+      added(datasource) {
+        datasource.onLoginRefused = () =>
+          Promise.race([settings.checkFiles(), delay(ROTATION_WAIT_MS, undefined, { ref: false })]);
+      },
+    });
     return {
       module: CoreModule,
       global: true,

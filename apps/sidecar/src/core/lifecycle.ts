@@ -24,7 +24,12 @@ export class Lifecycle {
     this.drained = new Promise((resolve) => (this.markDrained = resolve));
   }
 
-  markStarted(): void {
+  /** Resolves once every server has been tried, or a shutdown has made that pointless. */
+  async start(): Promise<void> {
+    const { datasources } = this.gateway;
+    // Polled, since a reload can replace a datasource that has not been tried yet.
+    while (datasources.admitting && !datasources.all.every(({ topology }) => topology.settled))
+      await delay(POLL_MS);
     if (this.state === 'starting') this.state = 'serving';
   }
 
@@ -57,6 +62,7 @@ export class Lifecycle {
     gateway.stopAdmitting();
     while (!gateway.isIdle && before(this.maxDelayMs)) await delay(POLL_MS);
     if (!gateway.isIdle) this.settings.log.warn('The maximum delay has passed, so open work is rolled back');
-    await Promise.race([gateway.close(), delay(CLOSE_GRACE_MS, undefined, { ref: false })]);
+    const closed = this.settings.freeze().then(() => gateway.close());
+    await Promise.race([closed, delay(CLOSE_GRACE_MS, undefined, { ref: false })]);
   }
 }

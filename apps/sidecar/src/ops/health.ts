@@ -1,6 +1,7 @@
 import { Inject, Injectable, ServiceUnavailableException } from '@nestjs/common';
 import { HealthCheckService, type HealthIndicatorResult } from '@nestjs/terminus';
 import { Gateway } from '#query/gateway.js';
+import type { Server } from '#topology/server.js';
 import { Lifecycle } from '../core/lifecycle.js';
 
 export interface Verdict {
@@ -29,12 +30,17 @@ export class Health {
   /** One datasource that is down must not take away the others. */
   readiness(): Promise<Verdict> {
     const { all } = this.gateway.datasources;
-    const serving = all.filter(({ topology }) => topology.servers.some((server) => server.usable));
+    // A datasource that a reload has just made holds its requests until its servers have been tried.
+    const serving = all.filter(
+      ({ topology }) => !topology.settled || topology.servers.some(({ usable }) => usable),
+    );
     const indicators: HealthIndicatorResult = {
       sidecar: { status: this.lifecycle.state === 'serving' ? 'up' : 'down' },
     };
+    // A server with no free slot is load. Were it to fail readiness, old pods would never make way for new ones.
+    const hopeful = serving.length > 0 || all.some(({ topology }) => topology.servers.some(isFull));
     for (const datasource of all) {
-      const status = serving.includes(datasource) ? 'up' : serving.length > 0 ? 'degraded' : 'down';
+      const status = serving.includes(datasource) ? 'up' : hopeful ? 'degraded' : 'down';
       indicators[`datasource:${datasource.name}`] = { status };
     }
     return this.check(indicators);
@@ -48,4 +54,8 @@ export class Health {
       return { healthy: false, report: error.getResponse() as object };
     }
   }
+}
+
+function isFull({ problem }: Server): boolean {
+  return problem?.kind === 'busy';
 }

@@ -1,5 +1,6 @@
 import { createServer, type RequestListener, type Server, type ServerResponse } from 'node:http';
 import { createServer as createSecureServer, Server as SecureServer } from 'node:https';
+import { createSecureContext, type TlsOptions } from 'node:tls';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import type { FastifyReply } from 'fastify';
 import type { Settings } from '#config/settings.js';
@@ -32,6 +33,15 @@ export class RestServer {
     this.server = tls
       ? createSecureServer({ ...TIMEOUTS, ...secureOptions(tls) }, dispatch)
       : createServer(TIMEOUTS, dispatch);
+    const { server } = this;
+    if (server instanceof SecureServer) {
+      settings.follow(({ tls: next }) => {
+        const options = secureOptions(next!);
+        // Throws now what would otherwise be thrown when half of the settings have been applied.
+        createSecureContext(options);
+        return () => server.setSecureContext(options);
+      });
+    }
     this.adapter = new FastifyAdapter({
       skipMiddie: true,
       serverFactory: (handler: RequestListener) => {
@@ -63,6 +73,6 @@ export class RestServer {
   }
 }
 
-function secureOptions({ cert, key, clientCa }: NonNullable<Settings['tls']>): object {
-  return { cert, key, ca: clientCa, requestCert: clientCa !== undefined };
+function secureOptions({ cert, key, clientCa }: NonNullable<Settings['tls']>): TlsOptions {
+  return { cert, key, ca: clientCa, requestCert: clientCa !== undefined, minVersion: 'TLSv1.2' };
 }

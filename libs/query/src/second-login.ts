@@ -1,0 +1,21 @@
+import type { Driver } from '#engines/contract.js';
+import { ConnectError } from '#engines/errors.js';
+import type { Datasource } from './datasource.js';
+
+/** Logs in once more if the credentials that were refused have been rotated since they were read. */
+export function withSecondLogin(driver: Driver, datasource: Datasource): Driver {
+  return {
+    async connect(options) {
+      const tried = datasource.settings.connection;
+      try {
+        return await driver.connect(options);
+      } catch (error) {
+        if (!(error instanceof ConnectError) || error.kind !== 'rejected') throw error;
+        await datasource.onLoginRefused?.();
+        if (datasource.settings.connection === tried) throw error;
+        return driver.connect(options);
+      }
+    },
+    close: () => driver.close(),
+  };
+}
