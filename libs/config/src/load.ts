@@ -101,7 +101,7 @@ interface Gathered {
 }
 
 function gather({ flags, env, yamlText }: SettingsInput, warnings: string[]): Gathered {
-  const file = flags.config?.toString() || env.OUTRIGGER_CONFIG;
+  const file = (flags.config?.toString() || env.OUTRIGGER_CONFIG)?.trim();
   if (file && yamlText === undefined) {
     const bytes = within(flags.config ? '--config' : 'OUTRIGGER_CONFIG', () => readBytes(resolve(file)));
     yamlText = decodeText(bytes);

@@ -70,9 +70,9 @@ export function matching(pattern: RegExp, expected: string): z.ZodType<string> {
 
 export const text = matching(/^[^\0]+$/, 'text, not a list or a mapping');
 
-/** Blanks around it are part of it. */
+/** Blanks around it are part of it; a final line end, left by `echo` or an env file, is not. */
 export const exactText = kind('text; in YAML, put it in quotes', (value) =>
-  typeof value === 'string' && !value.includes('\0') ? value : undefined,
+  typeof value === 'string' && !value.includes('\0') ? value.replace(/[\r\n]+$/, '') : undefined,
 );
 
 /** A file cut short, as in the middle of a rotation, has a block with no end. */

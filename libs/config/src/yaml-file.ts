@@ -22,15 +22,44 @@ const SYNTAX_FAULTS: Partial<Record<Yaml.ErrorCode, string>> = {
 const OTHER_FAULT =
   'this is not valid YAML. Check the indentation, and quote a value that holds ": " or starts with a symbol';
 
-export function readYaml(text: string, file: string): { entries: Entry[]; names: Names } {
-  const reader = new YamlReader(text, file);
-  return { entries: reader.entries, names: reader.names };
+/** The widths that editors give a tab. */
+const TAB_WIDTHS = [4, 8, 2];
+
+/**
+ * YAML forbids tabs as indentation; editors insert them anyway. Where they are mixed with blanks,
+ * the width that gives valid settings is the one that the author saw.
+ */
+export function readYaml(written: string, file: string): { entries: Entry[]; names: Names } {
+  // Text copied from a web page has no-break spaces where YAML needs blanks.
+  const text = written.replace(/^[ \t\xa0]*(?:(?:[\w-]+:|-)[ \xa0]+)?/gm, (start) =>
+    start.replaceAll('\xa0', ' '),
+  );
+  const tabLine = text.split('\n').findIndex((line) => /^ *-?\t\s*[^\s#]/.test(line)) + 1;
+  const mixed = tabLine > 0 && /^\t* \s*[^\s#]/m.test(text);
+  const readings: YamlReader[] = [];
+  const faults: SettingsError[] = [];
+  for (const width of TAB_WIDTHS.slice(0, mixed ? undefined : 1)) {
+    try {
+      readings.push(new YamlReader(expandTabs(text, width), file));
+    } catch (error) {
+      if (!mixed || !(error instanceof SettingsError)) throw error;
+      faults.push(error);
+    }
+  }
+  const meanings = new Set(
+    readings.map(({ entries }) => JSON.stringify(entries.map(({ path, value }) => [path, value]))),
+  );
+  if (meanings.size === 1) return readings[0]!;
+  const advice = `${file}, line ${tabLine}: tabs are mixed with blanks, so the nesting is unclear. Indent with blanks.`;
+  throw new SettingsError(meanings.size === 0 ? `${faults[0]!.message}\n${advice}` : advice);
 }
 
-/** YAML forbids tabs as indentation; editors insert them anyway. A tab reaches the next multiple of 8. */
-function expandTabs(text: string): string {
+function expandTabs(text: string, width: number): string {
   return text.replace(/^[ \t]*(?:-\t[ \t]*)?/gm, (indent) =>
-    [...indent].reduce((done, char) => done + (char === '\t' ? ' '.repeat(8 - (done.length % 8)) : char), ''),
+    [...indent].reduce(
+      (done, char) => done + (char === '\t' ? ' '.repeat(width - (done.length % width)) : char),
+      '',
+    ),
   );
 }
 
@@ -47,17 +76,15 @@ class YamlReader {
   private readonly yaml = createRequire(import.meta.url)('yaml') as typeof Yaml;
   private readonly lines = new this.yaml.LineCounter();
   private readonly document: Yaml.Document;
-  private readonly text: string;
   private aliases = 0;
 
   constructor(
-    text: string,
+    private readonly text: string,
     private readonly file: string,
   ) {
-    this.text = expandTabs(text);
     // The failsafe schema leaves every scalar as text, so that a password such as 0123 keeps its zero.
     const options = { schema: 'failsafe', lineCounter: this.lines, prettyErrors: false };
-    this.document = this.yaml.parseDocument(this.text, options);
+    this.document = this.yaml.parseDocument(text, options);
     const [error] = this.document.errors;
     if (error) this.fail(error.pos[0], SYNTAX_FAULTS[error.code] ?? OTHER_FAULT);
     const tag = this.document.warnings.find(

@@ -141,6 +141,7 @@ describe('values', () => {
     [{ TIMEOUT_MS: '1.5 s' }, { timeoutMs: 1500 }],
     [{ TIMEOUT_MS: ' 250\n' }, { timeoutMs: 250 }],
     [{ POOL_MAX_LIFETIME_MS: 'Never' }, { pool: { maxLifetimeMs: Infinity } }],
+    [{ PASSWORD: ' a \r\n' }, { connection: { password: ' a ' } }],
     [{ IDEMPOTENCY: 'YES' }, { idempotency: { enabled: true } }],
     [{ POOL_MAX: '1' }, { pool: { maxIdle: 1 }, sessions: { max: 1 } }],
     [{ POOL_MAX: '4' }, { sessions: { max: 3 } }],

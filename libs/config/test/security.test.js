@@ -1,5 +1,5 @@
-import { execFileSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
+import { selfSigned } from '../../../test/support/certificates.js';
 import { findCommand, lacks } from '../../../test/support/conditions.js';
 import { folderWith, load, refusal, SECRET, URL } from './support.js';
 
@@ -69,17 +69,20 @@ describe('listening beyond loopback', () => {
 test.skipIf(lacks('openssl', findCommand('openssl')))(
   'certificates are read, and must match their keys',
   () => {
-    const path = folderWith({ text: SECRET });
-    for (const name of ['a', 'b']) {
-      const request = `req -x509 -newkey ed25519 -nodes -subj /CN=${name} -keyout ${name}.key -out ${name}.crt`;
-      execFileSync('openssl', request.split(' '), { cwd: path('.'), stdio: 'ignore' });
-    }
+    const [a, b] = ['a', 'b'].map(selfSigned);
+    const path = folderWith({
+      'a.crt': a.cert,
+      'a.key': a.key,
+      'b.crt': b.cert,
+      'b.key': b.key,
+      text: SECRET,
+    });
     const tls = { TLS_CERT_FILE: path('a.crt'), TLS_KEY_FILE: path('a.key') };
     const { settings, connection, files } = load({
       url: `${URL}?sslrootcert=${path('a.crt')}&sslcert=${path('b.crt')}&sslkey=${path('b.key')}`,
       env: { ...tls, TLS_CLIENT_CA_FILE: path('b.crt'), HTTP_LISTEN: ':7432' },
     });
-    expect(settings.tls.cert).toContain('BEGIN CERTIFICATE');
+    expect(settings.tls).toEqual({ cert: a.cert.trim(), key: a.key.trim(), clientCa: b.cert.trim() });
     expect(connection.ssl).toMatchObject({
       mode: 'verify-ca',
       ca: settings.tls.cert,

@@ -53,5 +53,6 @@ export const SAVED_AS = {
   CRLF: (text) => text.replaceAll('\n', '\r\n'),
   CR: (text) => text.replaceAll('\n', '\r'),
   tabs: (text) => text.replaceAll('  ', '\t'),
+  'no-break spaces': (text) => text.replaceAll('  ', '\xa0 ').replaceAll(': ', ':\xa0'),
   'trailing blanks': (text) => text.replaceAll('\n', ' \t\n'),
 };

@@ -47,6 +47,20 @@ test.each(Object.entries(SAVED_AS))('a file saved with %s reads like a clean one
   );
 });
 
+test.each([2, 4, 8])('tabs %i wide can be mixed with blanks', (width) => {
+  const mixed = CLEAN.replace(/^ +/gm, (indent) => indent.repeat(width === 8 ? 2 : 1)).replace(
+    /^ +(?=password|max)/gm,
+    (indent) => indent.replaceAll(' '.repeat(width), '\t'),
+  );
+  expect(mixed).toContain('\t');
+  expect(load({ yaml: mixed }).settings).toEqual(load({ yaml: CLEAN }).settings);
+});
+
+test('a tab is refused where its width decides the meaning', () => {
+  const yaml = 'datasources:\n  default:\n    startupSettings:\n\tuser: a';
+  expect(refusal({ url: URL, yaml })).toContain('line 4: tabs are mixed with blanks');
+});
+
 test('any text survives each Unicode form', () => {
   const forms = Object.entries(SAVED_AS).filter(([name]) => name.startsWith('UTF'));
   const text = fc.string({ unit: 'grapheme', maxLength: 20 }).map((value) => `key: ${value}`);
