@@ -68,6 +68,8 @@ export interface Cursor {
   update(values: Record<string, Json>): Promise<number>;
   delete(): Promise<number>;
   insert(values: Record<string, Json>): Promise<Pick<Result, 'rowCount' | 'generatedKeys'>>;
+  /** For servers that close cursors at a rollback to a savepoint. */
+  exists?(): Promise<boolean>;
   close(): Promise<void>;
 }
 

@@ -67,28 +67,14 @@ export class CursorCalls {
   async fetch(call: Call, id: string, body: unknown): Promise<FetchAnswer> {
     const request = validate(requests.fetchRequest, body);
     const open = this.enter(call, id, request);
-    const { moves, session, settings } = open;
-    moves.check(request);
-    return this.inTurn(call, open, async () => {
-      const buffer = new RowBuffer(call, { rowFormat: request.rowFormat ?? settings.rowFormat }, false);
-      const rows = new RowWriter(buffer);
-      const before = moves.position;
-      const fetch = (): Promise<number> => moves.fetch(request, rows);
-      // A hold cursor is read as it stands, and begins no transaction.
-      const rowCount = await (session.inTransaction ? session.work(call, fetch) : fetch());
-      if (buffer.remaining < 0) {
-        // The rows that were dropped cannot be had again from a forward-only cursor.
-        if (settings.scroll) moves.position = before;
-        else await this.dispose(open);
-        throw new OutriggerError(
-          'result_too_large',
-          `These rows are too large for one answer, so fetch fewer.${settings.scroll ? '' : ' The cursor has been closed.'}`,
-          { committed: false },
-        );
-      }
-      if (moves.position !== before) open.rowDeleted = false;
-      return { columns: open.cursor.columns, rows: rows.finish(), rowCount, position: moves.position };
-    });
+    open.moves.check(request);
+    try {
+      return await this.inTurn(call, open, () => read(call, open, request));
+    } catch (error) {
+      if (open.isOpen) throw error;
+      if (open.settings.ownsSession) open.session.end('closed');
+      throw forGood(error);
+    }
   }
 
   async update(call: Call, id: string, body: unknown): Promise<Change> {
@@ -127,6 +113,8 @@ export class CursorCalls {
       await this.inTurn(call, open, () =>
         settings.ownsSession && settings.updatableTable ? session.commit() : open.close(),
       );
+    } catch (error) {
+      throw settings.ownsSession && (error as OutriggerError).code === 'timeout' ? forGood(error) : error;
     } finally {
       if (settings.ownsSession) session.end('closed');
     }
@@ -186,17 +174,49 @@ export class CursorCalls {
     });
   }
 
-  private async dispose(open: OpenCursor): Promise<void> {
-    await open.close();
-    if (open.settings.ownsSession) open.session.end('closed');
-  }
-
   private enter(call: Call, id: string, request: { timeoutMs?: number }): OpenCursor {
     const open = this.byId.get(id);
     if (open?.session.owner !== call.caller.name) throw noSuchCursor();
     enterSession(call, open.session, request);
     return open;
   }
+}
+
+async function read(call: Call, open: OpenCursor, request: requests.FetchRequest): Promise<FetchAnswer> {
+  const { moves, session, settings } = open;
+  const buffer = new RowBuffer(call, { rowFormat: request.rowFormat ?? settings.rowFormat }, false);
+  const rows = new RowWriter(buffer);
+  const before = moves.position;
+  const fetch = async (): Promise<number> => {
+    const reachesCursor = session.connection.transaction !== 'failed';
+    try {
+      return await moves.fetch(request, rows);
+    } catch (error) {
+      // Nobody knows how far the server got, so going on could skip rows.
+      if (reachesCursor && error instanceof OutriggerError) await session.closeCursors((one) => one === open);
+      throw error;
+    }
+  };
+  // A hold cursor is read as it stands, and begins no transaction.
+  const rowCount = await (session.inTransaction ? session.work(call, fetch) : fetch());
+  if (buffer.remaining < 0) {
+    // The rows that were dropped cannot be had again from a forward-only cursor.
+    if (settings.scroll) moves.position = before;
+    else await open.close();
+    const undone = settings.ownsSession && settings.updatableTable ? ', and its changes rolled back' : '';
+    throw new OutriggerError(
+      'result_too_large',
+      `These rows are too large for one answer, so fetch fewer.${settings.scroll ? '' : ` The cursor has been closed${undone}.`}`,
+      { committed: false },
+    );
+  }
+  if (moves.position !== before) open.rowDeleted = false;
+  return { columns: open.cursor.columns, rows: rows.finish(), rowCount, position: moves.position };
+}
+
+/** For a failure that has ended the cursor, after which no later try can succeed. */
+function forGood(error: unknown): unknown {
+  return error instanceof OutriggerError ? Object.assign(error, { retryable: false }) : error;
 }
 
 function tableToUpdate(call: Call, statement: Statement): string {

@@ -10,7 +10,7 @@ import { effectOf } from './queries.js';
 import * as requests from './requests.js';
 import { checkRouting } from './routed.js';
 import { RowBuffer, RowRelay } from './rows.js';
-import type { Session } from './session.js';
+import { rolledBackByServer, type Session } from './session.js';
 import type { Sessions } from './sessions.js';
 import { profileOf, templateFor, type Template } from './statements.js';
 import { positionOf, refuseIfItCommits, savepoint } from './transaction.js';
@@ -50,8 +50,12 @@ export class SessionCalls {
       const target = stream
         ? new RowRelay(call, request, stream)
         : new RowBuffer(call, request, harmless && !inTransaction);
+      // PostgreSQL would answer COMMIT AND CHAIN with a rollback, and no error.
+      if (verb === 'transaction' && connection.transaction === 'failed')
+        throw rolledBackByServer('Send a plain ROLLBACK before you go on.');
       if (commitsByItself(session, template)) session.mayCommit = true;
       const result = await connection.execute(statement, { rows: new RowWriter(target), readOnly });
+      if (verb === 'savepoint' || verb === 'transaction') await session.forgetClosedCursors();
       target.check(!inTransaction && !harmless);
       return result;
     };
@@ -63,6 +67,10 @@ export class SessionCalls {
         else if (needsOwnTransaction(session)) result = await session.atomically(call, execute);
         else result = await session.work(call, execute);
       } catch (error) {
+        // A procedure or a block can commit a part of itself.
+        if (error instanceof OutriggerError && session.mayCommit && effectOf(template) === 'other') {
+          if (verb !== 'commit' && !session.options.readOnly) error.retryable = false;
+        }
         throw template.locate(error);
       }
       if (result === NO_ROWS) stream?.start([]);
@@ -79,21 +87,24 @@ export class SessionCalls {
       else if (template.controlsTransaction)
         throw invalidRequest('A transaction cannot be begun or ended in a batch.');
     });
+    const keepSavepoints = plan.templates.some(({ compiled }) => compiled.verb === 'savepoint');
     let done: Result[] = [];
+    let partStands = false;
     const execute = async (): Promise<Result[]> => {
       const { connection, inTransaction } = session;
       const rows = new RowBuffer(call, request, false);
       if (plan.templates.some((template) => commitsByItself(session, template))) session.mayCommit = true;
       const { results, error } = await plan.execute(connection, { rows });
       if (rows.remaining >= 0) done = results;
-      if (error instanceof OutriggerError && !atomic && results.length > 0) error.retryable = false;
+      partStands =
+        results.length > 0 || (session.mayCommit && plan.templates.some((one) => effectOf(one) === 'other'));
       if (error) throw error;
+      if (keepSavepoints) await session.forgetClosedCursors();
       rows.check(!inTransaction);
       return results;
     };
     try {
       return await session.run(call, async () => {
-        const keepSavepoints = plan.templates.some(({ compiled }) => compiled.verb === 'savepoint');
         // Only a transaction keeps a read-only batch from writing.
         const wrapped = atomic || (session.options.readOnly === true && session.options.autoCommit);
         const results = await (wrapped
@@ -102,7 +113,8 @@ export class SessionCalls {
         return { results, server: serverOf(session.link) };
       });
     } catch (error) {
-      throw atomic || !(error instanceof OutriggerError) ? error : new PartialBatchError(error, done);
+      if (atomic || !(error instanceof OutriggerError)) throw error;
+      throw Object.assign(new PartialBatchError(error, done), { retryable: error.retryable && !partStands });
     }
   }
 
@@ -169,10 +181,11 @@ export class SessionCalls {
     const request = validate(requests.savepointRequest, body);
     const session = this.sessions.enter(call, id, request);
     await session.run(call, () =>
-      session.work(call, () => {
+      session.work(call, async () => {
         if (!session.inTransaction)
           throw invalidRequest('A savepoint needs a transaction, and this session auto-commits.');
-        return savepoint(call, session.connection, action, request.savepoint);
+        await savepoint(call, session.connection, action, request.savepoint);
+        if (action === 'rollback') await session.forgetClosedCursors();
       }),
     );
   }

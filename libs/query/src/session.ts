@@ -24,6 +24,8 @@ export class Session {
   readonly cursors = new Set<OpenCursor>();
   /** Set by a step that can commit: if its connection is lost from then on, the outcome is unknown. */
   mayCommit = false;
+  /** Runs once, when a call leaves no transaction open. It never rejects. */
+  afterTransaction: (() => Promise<void>) | undefined;
   private readonly turns = new WaitQueue<void>(
     () => Infinity,
     () => new Error('Each call has its own deadline'),
@@ -35,6 +37,9 @@ export class Session {
   private holdsLink = true;
   /** The server has rolled the transaction back by itself, as MySQL does after a deadlock. */
   private rolledBack = false;
+  /** Why the last commit failed, until something else is done. Sent again, it would find nothing to do. */
+  private failedCommit: Error | undefined;
+  private keptSavepoints = 0;
   private readonly idleTimer: NodeJS.Timeout;
   private readonly lifeTimer: NodeJS.Timeout | undefined;
 
@@ -89,6 +94,11 @@ export class Session {
     } finally {
       call.leave();
       this.running = undefined;
+      const { afterTransaction } = this;
+      if (afterTransaction && !this.released && this.holdsLink && this.connection.transaction === 'none') {
+        this.afterTransaction = undefined;
+        await this.tidyUp(afterTransaction);
+      }
       void this.passTurn();
     }
   }
@@ -96,13 +106,16 @@ export class Session {
   /** Runs a step of the caller's transaction, first beginning one unless each statement commits by itself. */
   async work<T>(call: Call, step: () => Promise<T>): Promise<T> {
     if (this.rolledBack) throw rolledBackByServer('Roll back before you go on.');
+    this.failedCommit = undefined;
     if (!this.options.autoCommit && !this.inTransaction) await this.begin(call);
     const { inTransaction } = this;
     if (!inTransaction) this.mayCommit = true;
     try {
       return await step();
     } catch (error) {
-      if (inTransaction && this.connection.transaction === 'none' && !this.mayCommit) this.rolledBack = true;
+      // What can commit may end the transaction by doing so, but a deadlock never does.
+      const undone = !this.mayCommit || (error as OutriggerError).code === 'serialization_failure';
+      if (inTransaction && this.connection.transaction === 'none' && undone) this.rolledBack = true;
       throw error;
     }
   }
@@ -111,19 +124,22 @@ export class Session {
   atomically<T>(call: Call, step: () => Promise<T>, { keepSavepoints = false } = {}): Promise<T> {
     return this.work(call, async () => {
       const own = !this.inTransaction;
+      // A savepoint that stays must never be taken for that of a later step.
+      const mark = keepSavepoints ? `${OWN_SAVEPOINT}_${++this.keptSavepoints}` : OWN_SAVEPOINT;
       this.mayCommit = false;
-      await (own ? this.begin(call) : savepoint(call, this.connection, 'set', OWN_SAVEPOINT));
+      if (!own) await savepoint(call, this.connection, 'set', mark);
       let value: T;
       try {
+        if (own) await this.begin(call);
         call.throwIfAborted();
         value = await step();
         call.throwIfAborted();
+        if (!own && !keepSavepoints) await savepoint(call, this.connection, 'release', mark);
       } catch (error) {
-        if (error instanceof OutriggerError) await this.undo(call, own);
+        if (!(error instanceof ConnectionLostError)) await this.undo(call, own ? undefined : mark);
         throw error;
       }
-      if (own) await this.commit();
-      else if (!keepSavepoints) await savepoint(call, this.connection, 'release', OWN_SAVEPOINT);
+      if (own) await this.commitOpenWork();
       return value;
     });
   }
@@ -134,23 +150,18 @@ export class Session {
   }
 
   async commit(): Promise<void> {
-    if (this.rolledBack) {
-      await this.rollback();
-      throw rolledBackByServer('It was not committed.');
-    }
-    if (!this.inTransaction) return;
-    this.mayCommit = true;
-    let committed = false;
+    if (this.failedCommit && !this.inTransaction) throw this.failedCommit;
     try {
-      await this.connection.commit();
-      committed = true;
-    } finally {
-      await this.closeCursors((cursor) => !cursor.outlives(committed));
+      await this.commitOpenWork();
+      this.failedCommit = undefined;
+    } catch (error) {
+      throw (this.failedCommit = error as Error);
     }
   }
 
   async rollback(): Promise<void> {
     this.rolledBack = false;
+    this.failedCommit = undefined;
     await this.connection.rollback();
     await this.closeCursors((cursor) => !cursor.outlives(false));
   }
@@ -158,6 +169,11 @@ export class Session {
   /** Closing is only tidying up, and must not put a commit in doubt. */
   async closeCursors(which: (cursor: OpenCursor) => boolean): Promise<void> {
     for (const cursor of [...this.cursors].filter(which)) await cursor.close().catch(() => undefined);
+  }
+
+  /** Comes after SQL with which the server may have closed cursors, such as a rollback to a savepoint. */
+  async forgetClosedCursors(): Promise<void> {
+    for (const open of [...this.cursors]) if ((await open.cursor.exists?.()) === false) open.forget();
   }
 
   /** Where only a new connection would be clean, `replacement` gives one. The caller has asked for just that. */
@@ -187,8 +203,9 @@ export class Session {
     if (!this.ended) this.datasource.sessionsEnded[reason]++;
     this.ended ??= endedError(reason, cause);
     clearTimeout(this.lifeTimer);
-    if (reason !== 'lost') {
-      // A lost session stays known for one more idle period, so that its owner hears why.
+    // A lost session stays known for one more idle period, so that its owner hears why.
+    if (reason === 'lost') this.idleTimer.refresh();
+    else {
       clearTimeout(this.idleTimer);
       for (const cursor of this.cursors) cursor.forget();
       this.onGone();
@@ -202,22 +219,56 @@ export class Session {
     link.onLost = () => this.end('lost', new Error('The server went away or was replaced'));
   }
 
-  private async undo(call: Call, own: boolean): Promise<void> {
+  private async commitOpenWork(): Promise<void> {
+    if (this.rolledBack) {
+      await this.rollback();
+      throw rolledBackByServer('It was not committed.');
+    }
+    if (!this.inTransaction) return;
+    this.mayCommit = true;
+    let committed = false;
+    try {
+      await this.connection.commit();
+      committed = true;
+    } finally {
+      await this.closeCursors((cursor) => !cursor.outlives(committed));
+    }
+  }
+
+  /** Goes back to the savepoint `mark`, or with none to before the transaction. */
+  private undo(call: Call, mark: string | undefined): Promise<void> {
     call.leave();
-    await this.link.settle();
-    if (own) return this.rollback();
-    if (this.connection.transaction === 'none') return;
-    await savepoint(call, this.connection, 'rollback', OWN_SAVEPOINT);
-    await savepoint(call, this.connection, 'release', OWN_SAVEPOINT);
+    return this.tidyUp(async () => {
+      await this.link.settle();
+      if (mark === undefined) return this.rollback();
+      if (this.connection.transaction === 'none') return;
+      try {
+        await savepoint(call, this.connection, 'rollback', mark);
+        await savepoint(call, this.connection, 'release', mark);
+      } catch (error) {
+        if (!(error instanceof OutriggerError)) throw error;
+        // The step went back past the mark or released it, so only undoing everything leaves no part of it.
+        await this.rollback();
+        this.rolledBack = true;
+      }
+    });
+  }
+
+  /** For steps that must go on after their call's deadline, and so need one of their own. */
+  private async tidyUp(steps: () => Promise<void>): Promise<void> {
+    const giveUp = (): void => this.link.destroy('The server stopped answering');
+    const timer = setTimeout(giveUp, this.datasource.settings.timeoutMs);
+    await steps().finally(() => clearTimeout(timer));
   }
 
   private explain(error: unknown, call: Call): unknown {
     if (error instanceof ConnectionLostError || error instanceof UncommittedLoss) {
       this.link.destroy(error.message);
       const sent = error instanceof ConnectionLostError && error.sent;
-      return sent && this.mayCommit && !this.options.readOnly
-        ? outcomeUnknown(error)
-        : transactionLost(error);
+      if (!sent || !this.mayCommit || this.options.readOnly) return transactionLost(error);
+      // Whoever asks again about this commit must not hear that it failed.
+      if (error === this.failedCommit) this.ended = outcomeUnknown(error);
+      return outcomeUnknown(error);
     }
     if (!(error instanceof OutriggerError)) return error;
     if (error.code === 'read_only' && !this.options.readOnly) this.datasource.topology.doubt();
@@ -241,7 +292,7 @@ export class Session {
   }
 }
 
-function rolledBackByServer(consequence: string): OutriggerError {
+export function rolledBackByServer(consequence: string): OutriggerError {
   return new OutriggerError('sql_error', `The server has rolled the transaction back. ${consequence}`, {
     sqlState: '25P02',
   });

@@ -52,7 +52,7 @@ class PostgresCursor implements Cursor {
       (word, index) => word === 'FOR' && ['UPDATE', 'NO'].includes(words[index + 1] ?? ''),
     );
     const kind = `${scroll ? 'SCROLL' : 'NO SCROLL'} CURSOR ${hold ? 'WITH' : 'WITHOUT'} HOLD`;
-    const sql = `DECLARE ${this.name} ${kind} FOR ${statement.sql}${updatableTable && !locks ? ' FOR UPDATE' : ''}`;
+    const sql = `DECLARE ${this.name} ${kind} FOR ${statement.sql}${updatableTable && !locks ? '\nFOR UPDATE' : ''}`;
     await this.connection.execute({ ...statement, sql, verb: 'other' }, { rows: new RowWriter() });
   }
 
@@ -121,15 +121,15 @@ class PostgresCursor implements Cursor {
     );
   }
 
+  async exists(): Promise<boolean> {
+    const sql = 'select from pg_catalog.pg_cursors where name = $1';
+    return (await this.connection.query(sql, [this.name], ['text'])).length > 0;
+  }
+
   async close(): Promise<void> {
-    // A failed transaction refuses even CLOSE, and a rollback to a savepoint may have closed it already.
-    if (this.connection.transaction === 'failed') return;
-    const open = await this.connection.query(
-      'select from pg_catalog.pg_cursors where name = $1',
-      [this.name],
-      ['text'],
-    );
-    if (open.length > 0) await this.run(`CLOSE ${this.name}`);
+    // A failed transaction refuses even CLOSE, and the end of one may have closed it already.
+    if (this.connection.transaction !== 'failed' && (await this.exists()))
+      await this.run(`CLOSE ${this.name}`);
   }
 
   private async moveTo(row: number): Promise<void> {
