@@ -7,7 +7,7 @@ import type { Rpc } from './exchange.js';
 import type { Handler } from './grpc-door.js';
 
 export const HEALTH_PACKAGE = 'grpc.health.v1';
-export const HEALTH_PROTO = `
+const HEALTH_PROTO = `
   syntax = "proto3";
   package ${HEALTH_PACKAGE};
   message HealthCheckRequest { string service = 1; }
@@ -23,9 +23,10 @@ export const HEALTH_PROTO = `
 type Serving = 'SERVING' | 'NOT_SERVING' | 'SERVICE_UNKNOWN';
 
 const WATCH_INTERVAL_MS = 250;
-const { root } = protobuf.parse(HEALTH_PROTO);
-const REQUEST = root.lookupType('HealthCheckRequest');
-const RESPONSE = root.lookupType('HealthCheckResponse');
+export const healthSchema = protobuf.parse(HEALTH_PROTO).root;
+healthSchema.resolveAll();
+const REQUEST = healthSchema.lookupType('HealthCheckRequest');
+const RESPONSE = healthSchema.lookupType('HealthCheckResponse');
 
 export class GrpcHealth {
   private closed = false;

@@ -1,7 +1,7 @@
 // Everything that gRPC needs hangs from this file, which is loaded on the first connection.
 import type { Duplex } from 'node:stream';
 import { Server, ServerCredentials, type ConnectionInjector } from '@grpc/grpc-js';
-import { fromJSON, type PackageDefinition, type ServiceDefinition } from '@grpc/proto-loader';
+import type { PackageDefinition } from '@grpc/proto-loader';
 import { ReflectionService } from '@grpc/reflection';
 import type { ModuleRef } from '@nestjs/core';
 import { GrpcMethodStreamingType } from '@nestjs/microservices/decorators/index.js';
@@ -12,10 +12,11 @@ import { Admin } from '../admin/admin.js';
 import { Authenticator } from '../auth/authenticator.js';
 import { LiveSettings } from '../core/live-settings.js';
 import { Health } from '../ops/health.js';
+import { fileDescriptors } from './descriptors.js';
 import { GrpcDoor, type Handler } from './grpc-door.js';
-import { GrpcHealth, HEALTH_PACKAGE, HEALTH_PROTO } from './grpc-health.js';
+import { GrpcHealth, HEALTH_PACKAGE, healthSchema } from './grpc-health.js';
 import { methodsOf } from './methods.js';
-import { loadSchema, PACKAGE, schema } from './schema.js';
+import { definitionsOf, PACKAGE, schema } from './schema.js';
 
 const MAX_STREAMS_PER_CONNECTION = 1024;
 // Finds a peer that has vanished, whose streams would otherwise keep their buffers.
@@ -30,9 +31,8 @@ export class GrpcServer extends ServerGrpc {
   constructor(app: ModuleRef) {
     super({
       package: [PACKAGE, HEALTH_PACKAGE],
-      packageDefinition: packageDefinition(),
-      onLoadPackageDefinition: (definition: PackageDefinition, server: Server) =>
-        new ReflectionService(definition).addToServer(server),
+      packageDefinition: packageDefinition([schema, healthSchema].flatMap(servicesOf)),
+      onLoadPackageDefinition: addReflection,
       gracefulShutdown: true,
     });
     const anywhere = { strict: false };
@@ -40,15 +40,12 @@ export class GrpcServer extends ServerGrpc {
     this.settings = app.get(LiveSettings, anywhere);
     const door = new GrpcDoor(gateway, app.get(Authenticator, anywhere), this.settings);
     const methods = methodsOf(gateway, app.get(Admin, anywhere));
-    const services = (schema.lookup(PACKAGE) as protobuf.Namespace).nestedArray.filter(
-      (member) => member instanceof protobuf.Service,
-    );
+    const services = servicesOf(schema);
     for (const { name, methodsArray } of services) {
       for (const rpc of methodsArray)
         this.route(name, rpc.name, door.handlerFor(rpc, methods[rpc.name]!), rpc.requestStream);
     }
-    const names = services.map(({ name }) => `${PACKAGE}.${name}`);
-    this.health = new GrpcHealth(app.get(Health, anywhere), names);
+    this.health = new GrpcHealth(app.get(Health, anywhere), services.map(nameOf));
     this.route('Health', 'Check', this.health.check);
     this.route('Health', 'Watch', this.health.watch);
   }
@@ -99,16 +96,34 @@ export class GrpcServer extends ServerGrpc {
   }
 }
 
-/** With the field names of the .proto files, for reflection, and with messages left as bytes. */
-function packageDefinition(): PackageDefinition {
-  const root = loadSchema({ keepCase: true });
-  protobuf.parse(HEALTH_PROTO, root);
-  const definition = fromJSON(root.toJSON());
-  const asIs = (bytes: object): Buffer => bytes as Buffer;
-  for (const member of Object.values(definition)) {
-    if ('format' in member) continue;
-    for (const rpc of Object.values(member as ServiceDefinition))
-      Object.assign(rpc, { requestDeserialize: asIs, responseSerialize: asIs });
-  }
-  return definition;
+/** Messages stay bytes on their way through grpc-js. */
+function packageDefinition(services: protobuf.Service[]): PackageDefinition {
+  const asIs = (bytes: Buffer): Buffer => bytes;
+  const coding = {
+    requestSerialize: asIs,
+    requestDeserialize: asIs,
+    responseSerialize: asIs,
+    responseDeserialize: asIs,
+  };
+  const entries = services.map((service) => {
+    const rpcs = service.methodsArray.map(({ name, requestStream = false, responseStream = false }) => [
+      name,
+      { path: `/${nameOf(service)}/${name}`, requestStream, responseStream, ...coding },
+    ]);
+    return [nameOf(service), Object.fromEntries(rpcs) as object];
+  });
+  return Object.fromEntries(entries) as PackageDefinition;
+}
+
+function addReflection(_definition: PackageDefinition, server: Server): void {
+  const files = { fileDescriptorProtos: fileDescriptors([schema, healthSchema]) };
+  new ReflectionService({ files } as unknown as PackageDefinition).addToServer(server);
+}
+
+function servicesOf(root: protobuf.Root): protobuf.Service[] {
+  return definitionsOf(root).filter((member) => member instanceof protobuf.Service);
+}
+
+function nameOf({ fullName }: protobuf.Service): string {
+  return fullName.slice(1);
 }

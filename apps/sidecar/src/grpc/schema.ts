@@ -11,16 +11,19 @@ const FOLDER = join(
   'proto',
 );
 
-/** Field names are in camel case, as in REST, unless `keepCase` is set. */
-export function loadSchema(options: { keepCase?: boolean } = {}): protobuf.Root {
-  const root = new protobuf.Root();
-  root.resolvePath = (_origin, target) => join(FOLDER, target);
-  const files = readdirSync(join(FOLDER, 'outrigger/v1')).map((name) => `outrigger/v1/${name}`);
-  root.loadSync(files, options).resolveAll();
-  return root;
-}
+/** Its fields are named in camel case, as in REST. */
+export const schema = new protobuf.Root();
+schema.resolvePath = (_origin, target) => join(FOLDER, target);
+schema.loadSync(readdirSync(join(FOLDER, 'outrigger/v1')).map((name) => `outrigger/v1/${name}`)).resolveAll();
 
-export const schema = loadSchema();
+export type Definition = protobuf.Type | protobuf.Enum | protobuf.Service;
+
+/** What the packages under a namespace define at their top level. */
+export function definitionsOf({ nestedArray }: protobuf.NamespaceBase): Definition[] {
+  return nestedArray.flatMap((member) =>
+    member.constructor === protobuf.Namespace ? definitionsOf(member) : [member as Definition],
+  );
+}
 
 export function messageType(name: string): protobuf.Type {
   return schema.lookupType(`${PACKAGE}.${name}`);
