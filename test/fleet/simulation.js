@@ -61,6 +61,7 @@ export class SimulatedPod {
         seen.timelines[id] = ruling.timeline;
         seen.rulings.push(ruling);
       },
+      recheck: async () => {},
       tryActivate: (choice) => this.canActivate && seen.choices.push(choice) > 0,
       writesElsewhere: (address) => this.primary !== undefined && this.primary !== address,
       pause: () => {

@@ -23,8 +23,10 @@ export interface FleetDatasource {
   readonly servers: readonly { address: string; pool: LeasedPool }[];
   learnTimeline(systemId: string, timeline: number): void;
   learnRuling(systemId: string, ruling: Ruling): void;
+  /** Resolves once what it knows of its servers is no older than this call. */
+  recheck(): Promise<void>;
   /** False if the server is not known to be in a state to be chosen. */
-  tryActivate(choice: Choice): boolean;
+  tryActivate(choice: Choice, probedSince: boolean): boolean;
   /** Whether writes now go to another server. */
   writesElsewhere(address: string): boolean;
   /** Resolves when no request is running, or on `resume`. */
@@ -41,6 +43,7 @@ export class Membership {
   /** The version last acted on, by command or by the name of a timeline's entry. */
   private readonly actedOn = new Map<string, number>();
   private draining: Promise<unknown> | undefined;
+  private rechecked: Choice | undefined;
   private choice: { value: Choice; version: number; pendingSince: number | undefined } | undefined;
 
   constructor(
@@ -110,11 +113,17 @@ export class Membership {
     if (entry) {
       const value = JSON.parse(String(entry.value)) as Choice | null;
       this.choice = value ? { value, version: entry.version, pendingSince: now } : undefined;
+      // The operator's sidecar may have seen a promotion that this one has not.
+      if (value) void this.recheckFor(value);
     }
     const { choice, datasource } = this;
     if (!choice) return;
-    if (choice.pendingSince !== undefined && datasource.tryActivate(choice.value))
+    if (
+      choice.pendingSince !== undefined &&
+      datasource.tryActivate(choice.value, this.rechecked === choice.value)
+    ) {
       choice.pendingSince = undefined;
+    }
     if (!datasource.writesElsewhere(choice.value.address)) return;
     if (choice.pendingSince === undefined) {
       // A failover has ended the choice. Replayed later, it could appoint a server that has been replaced.
@@ -123,6 +132,13 @@ export class Membership {
     } else if (now - choice.pendingSince > this.fleet.timing.leaseMs) {
       this.choice = undefined;
     }
+  }
+
+  private async recheckFor(choice: Choice): Promise<void> {
+    await this.datasource.recheck();
+    if (this.choice?.value !== choice) return;
+    this.rechecked = choice;
+    await this.state.refresh();
   }
 
   private applyPause(): void {

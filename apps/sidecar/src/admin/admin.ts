@@ -33,6 +33,8 @@ export class Admin {
     }
     const datasource = this.gateway.datasources.get(name);
     requireAdmin(call, datasource.name);
+    // The operator may have promoted a server since the last probe.
+    await datasource.topology.recheck();
     const server = datasource.topology.activate(activation);
     const answer = { server: server.name, activePool: server.probe!.role };
     return { ...answer, fleet: await this.link.shareChoice(datasource.topology, server) };

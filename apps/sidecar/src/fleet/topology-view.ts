@@ -36,12 +36,16 @@ export function viewOf(topology: Topology): FleetDatasource {
       }
       topology.learnRuling(systemId, ruling.timeline, overruled);
     },
-    tryActivate({ address, writable }) {
-      const server = find(address);
+    recheck: () => topology.recheck(),
+    tryActivate(choice, probedSince) {
+      const server = find(choice.address);
+      if (!server || !topology.settled) return false;
+      const asChosen = server.usable && server.probe!.writable === choice.writable;
+      if (!asChosen && !probedSince) return false;
       // Never by force: a lifted fence travels as a ruling, which a later promotion overtakes.
-      if (!topology.settled || !server?.usable) return false;
+      if (!server.usable) return false;
       // Choosing a primary that has since stepped down would stop all writes.
-      if (writable && !server.probe!.writable && topology.settings.failover.automatic) return false;
+      if (choice.writable && !asChosen && topology.settings.failover.automatic) return false;
       topology.activate({ server: server.name });
       return true;
     },
