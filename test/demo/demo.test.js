@@ -1,6 +1,15 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, cpSync, mkdirSync, mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
+import {
+  chmodSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  rmSync,
+  symlinkSync,
+} from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -65,7 +74,7 @@ async function launch({ root = ROOT, account, env: extra, wrap = (command) => co
 /** The built package in a folder of its own, with the installed packages that `keep` accepts. */
 function copyOfPackage(mode, keep) {
   const root = temporaryFolder(mode);
-  for (const name of ['package.json', 'dist', 'proto'])
+  for (const name of ['package.json', 'dist', 'proto'].filter((name) => existsSync(join(ROOT, name))))
     cpSync(join(ROOT, name), join(root, name), { recursive: true });
   mkdirSync(join(root, 'node_modules'));
   for (const name of readdirSync(join(ROOT, 'node_modules')).filter(keep))

@@ -1,4 +1,4 @@
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { afterEach, describe, expect, it } from 'vitest';
 import { until } from '../support/conditions.js';
 import { postgresAdapter } from './postgres-adapter.js';
 import { INSERT, newTag } from './rig.js';
@@ -11,12 +11,13 @@ const options = (url) => ({
   yaml: JSON.stringify({
     auth: { tokens: { shop: token('shop'), billing: token('billing') } },
     datasources: {
+      default: { idempotency: { enabled: true } },
       short: { url, idempotency: { enabled: true, table: 'short_lived', ttlMs: 1000 } },
       locked: { url, idempotency: { enabled: true, table: 'locked.keys' } },
       off: { url, idempotency: { enabled: false } },
     },
   }),
-  env: { OUTRIGGER_IDEMPOTENCY: undefined, OUTRIGGER_DATASOURCES_DEFAULT_IDEMPOTENCY_ENABLED: 'true' },
+  env: { OUTRIGGER_IDEMPOTENCY: undefined },
 });
 
 const rig = useRig(postgresAdapter(), options);
@@ -158,6 +159,8 @@ describe('the ledger', () => {
 });
 
 describe('a write past its deadline', () => {
+  afterEach(() => rig.standby.server.thaw());
+
   it('is timeout when the server confirms the cancel', async () => {
     const tag = newTag();
     const slow = { sql: 'insert into entries select ? from pg_sleep(60)', params: [tag], timeoutMs: 300 };
@@ -168,14 +171,12 @@ describe('a write past its deadline', () => {
   it.each([false, true])('is outcome_unknown when its commit waited for a standby (key: %s)', async (key) => {
     const tag = newTag();
     rig.standby.server.freeze();
-    onTestFinished(() => rig.standby.server.thaw());
     const answer = rig.insert(tag, { key, timeoutMs: 1000 });
     await waitingOn('SyncRep');
     expectProblem(await answer, 502, 'outcome_unknown', false);
     expect(await rig.count(tag)).toBe(1);
     // The ledger has the row, but the standby has not: a replay must not vouch for it yet.
     if (key) expectProblem(await rig.insert(tag, { key, timeoutMs: 500 }), 502, 'outcome_unknown', false);
-    rig.standby.server.thaw();
   });
 });
 
