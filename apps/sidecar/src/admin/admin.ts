@@ -61,10 +61,9 @@ export class Admin {
     return { paused: false, fleet };
   }
 
-  async reload(call: Call): Promise<{ reloaded: true }> {
+  async reload(call: Call): Promise<{ reloaded: true; restartNeeded: string[] }> {
     requireAdmin(call, '*');
-    await this.settings.reload();
-    return { reloaded: true };
+    return { reloaded: true, restartNeeded: await this.settings.reload() };
   }
 
   quit(call: Call): { quitting: true } {
