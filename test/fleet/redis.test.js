@@ -5,6 +5,7 @@ import { owned, scenario } from './scenario.js';
 
 const password = 'p@ss/w:rd%';
 const escaped = encodeURIComponent(password);
+const RIGHTS = '&app:* +@connection +@scripting +@hash +@sortedset +@pubsub +del +time +info';
 const missing = lacks('redis-server', redisServer) || lacks('openssl', findCommand('openssl'));
 
 /** Two busy pods split a budget of 6, and a command crosses from one to the other. */
@@ -61,10 +62,14 @@ describe.skipIf(missing).concurrent('ways to reach Redis', () => {
     async (scheme, context) => {
       const { nodes } = await owned(
         context,
-        startCluster({ password, certificate: scheme === 'rediss' && certificate }),
+        startCluster({
+          password,
+          config: [`user pod on >secret ~app:* ${RIGHTS} +cluster|slots`],
+          certificate: scheme === 'rediss' && certificate,
+        }),
       );
-      const url = `${scheme}+cluster://:${escaped}@${nodes[0].address},${nodes[1].address}`;
-      const fleet = fleetAt(context, url, { leaseMs: 10_000 });
+      const url = `${scheme}+cluster://pod:secret@${nodes[0].address},${nodes[1].address}`;
+      const fleet = fleetAt(context, url, { leaseMs: 10_000, keyPrefix: 'app' });
       const servers = ['a:1', 'b:1', 'c:1', 'd:1', 'e:1', 'f:1'];
       const pods = await Promise.all([fleet.pod({}, { servers }), fleet.pod({}, { servers })]);
       await expectToWork(pods);
@@ -95,7 +100,7 @@ describe.skipIf(missing).concurrent('ways to reach Redis', () => {
   });
 
   it.for([
-    ['the documented rights', '&app:* +@connection +@scripting +@hash +@sortedset +@pubsub +del +time +info'],
+    ['the documented rights', RIGHTS],
     ['no channels and no INFO', 'resetchannels +@all -info'],
   ])('works for a user with %s', async ([name, rights], context) => {
     const redis = await owned(context, startRedis({ config: [`user pod on >secret ~app:* ${rights}`] }));

@@ -93,11 +93,11 @@ export async function startSentinel({ password, sentinelPassword, certificate })
 }
 
 /** Three masters that share the slots. */
-export async function startCluster({ password, certificate }) {
+export async function startCluster({ password, certificate, config: common = [] }) {
   const nodes = await Promise.all(
     [0, 1, 2].map(async () => {
       const busPort = await freePort();
-      const config = ['cluster-enabled yes', `cluster-port ${busPort}`];
+      const config = ['cluster-enabled yes', `cluster-port ${busPort}`, ...common];
       return Object.assign(await startRedis({ password, certificate, config }), { busPort });
     }),
   );
