@@ -1,0 +1,2 @@
+{{- $labels := include "outrigger.labels" . -}}
+{{ include "outrigger-sidecar.configMap" (dict "name" (include "outrigger.name" .) "values" .Values "namespace" .Release.Namespace "labels" $labels) }}
