@@ -31,13 +31,19 @@ try {
       const since = performance.now();
       await insertAll();
       times[index].push(performance.now() - since);
-      assert.deepEqual((await client.query({ text: 'select * from items order by id', rowMode: 'array' })).rows, paramSets);
+      assert.deepEqual(
+        (await client.query({ text: 'select * from items order by id', rowMode: 'array' })).rows,
+        paramSets,
+      );
     }
   }
   const medians = times.map(median);
   const ratio = medians[1] / medians[0];
   console.log(machine());
-  printTable([['10,000 inserts', `ms, median of ${ROUNDS}`], ...Object.keys(ways).map((name, index) => [name, whole(medians[index])])]);
+  printTable([
+    ['10,000 inserts', `ms, median of ${ROUNDS}`],
+    ...Object.keys(ways).map((name, index) => [name, whole(medians[index])]),
+  ]);
   console.log(`${ratio.toFixed(1)} times as fast; target 5: ${verdict(ratio >= 5)}`);
 } finally {
   await client.end();

@@ -23,19 +23,32 @@ try {
   await postgres.primary.query(`${CREATE_ORDERS}; grant update on orders to app`);
   sidecar = await startSidecar({ url: postgres.url({ user: 'app' }) });
   const { pid } = sidecar.process;
-  const load = { url: `${sidecar.httpUrl}/v1/query`, bodies: Array.from({ length: 10_000 }, mixedBody), clients: 32, seconds: 60 };
+  const load = {
+    url: `${sidecar.httpUrl}/v1/query`,
+    bodies: Array.from({ length: 10_000 }, mixedBody),
+    clients: 32,
+    seconds: 60,
+  };
   console.log(machine());
   const runs = [];
   while (runs.length < Number(minutes)) {
     runs.push({ ...(await withPeakMemory(pid, () => wrk(load))), endMb: memoryMb(pid) });
     await sidecar.metrics();
   }
-  const rows = runs.map(({ requests, errors, peakMb, endMb }, index) => [index + 1, whole(requests), errors, whole(peakMb), whole(endMb)]);
+  const rows = runs.map(({ requests, errors, peakMb, endMb }, index) => [
+    index + 1,
+    whole(requests),
+    errors,
+    whole(peakMb),
+    whole(endMb),
+  ]);
   printTable([['Minute', 'Requests', 'Errors', 'Peak MB', 'MB at its end'], ...rows]);
   const peak = Math.max(...runs.map(({ peakMb }) => peakMb));
   const growth = runs.at(-1).peakMb - runs[Math.min(WARM_MINUTES, runs.length) - 1].peakMb;
   console.log(`Most memory: ${whole(peak)} MB; target under 160: ${verdict(peak < 160)}`);
-  console.log(`Growth after minute ${WARM_MINUTES}: ${growth.toFixed(1)} MB; target under 5: ${verdict(growth < 5)}`);
+  console.log(
+    `Growth after minute ${WARM_MINUTES}: ${growth.toFixed(1)} MB; target under 5: ${verdict(growth < 5)}`,
+  );
 } finally {
   await sidecar?.stop();
   await postgres.stop();

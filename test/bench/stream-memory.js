@@ -15,7 +15,10 @@ const PAUSE = { everyRows: 100_000, ms: 100 };
 const READERS = {
   async *NDJSON({ httpUrl }) {
     const headers = { 'content-type': 'application/json', accept: 'application/x-ndjson' };
-    const [response] = await once(request(`${httpUrl}/v1/query`, { method: 'POST', headers }).end(JSON.stringify({ sql: SQL })), 'response');
+    const [response] = await once(
+      request(`${httpUrl}/v1/query`, { method: 'POST', headers }).end(JSON.stringify({ sql: SQL })),
+      'response',
+    );
     let tail = '';
     for await (const chunk of response.setEncoding('latin1')) {
       yield chunk.split('\n').length - 1;
@@ -47,7 +50,9 @@ try {
       const [before, since] = [memoryMb(sidecar.process.pid), performance.now()];
       const { peakMb } = await withPeakMemory(sidecar.process.pid, () => readSlowly(read(sidecar)));
       const [rise, seconds] = [peakMb - before, (performance.now() - since) / 1000];
-      console.log(`${name}: ${whole(ROWS)} rows in ${whole(seconds)} s added ${whole(rise)} MB; target under 50: ${verdict(rise < 50)}`);
+      console.log(
+        `${name}: ${whole(ROWS)} rows in ${whole(seconds)} s added ${whole(rise)} MB; target under 50: ${verdict(rise < 50)}`,
+      );
     } finally {
       await sidecar.stop();
     }

@@ -6,7 +6,16 @@ import { startPostgres } from '../support/postgres.js';
 import { startSidecar } from '../support/sidecar.js';
 import { chart } from './support/chart.js';
 import { overGrpc, overRest, overSql, startPeer } from './support/contenders.js';
-import { cpuMicroseconds, machine, median, memoryMb, printTable, verdict, whole, withPeakMemory } from './support/measure.js';
+import {
+  cpuMicroseconds,
+  machine,
+  median,
+  memoryMb,
+  printTable,
+  verdict,
+  whole,
+  withPeakMemory,
+} from './support/measure.js';
 import { CREATE_ORDERS, POOL_SIZE } from './support/orders.js';
 import { startPgBouncer } from './support/pgbouncer.js';
 
@@ -20,7 +29,12 @@ const { values: options } = parseArgs({
 });
 
 const WORK = {
-  row: { title: 'REST, one row by key, 32 clients', rows: 1, clients: 32, who: ['rest', 'peer', 'safe', 'direct', 'bouncer'] },
+  row: {
+    title: 'REST, one row by key, 32 clients',
+    rows: 1,
+    clients: 32,
+    who: ['rest', 'peer', 'safe', 'direct', 'bouncer'],
+  },
   rows: { title: 'REST, 1,000 rows, 8 clients', rows: 1000, clients: 8, who: ['rest', 'peer', 'safe'] },
   single: { title: 'REST, one row, one client', rows: 1, clients: 1, who: ['rest', 'peer'] },
   crowd: { title: 'REST, one row, 1,000 clients', rows: 1, clients: 1000, who: ['rest', 'peer'] },
@@ -51,7 +65,12 @@ async function compare(work, contenders) {
     const all = (field) => runs[index].map((run) => run[field]);
     const medians = ['perSecond', 'p50Ms', 'p99Ms', 'cpuUs'].map((field) => [field, median(all(field))]);
     const errors = all('errors').reduce((sum, count) => sum + count);
-    return { name: contenders[key].name, ...Object.fromEntries(medians), peakMb: Math.max(...all('peakMb')), errors };
+    return {
+      name: contenders[key].name,
+      ...Object.fromEntries(medians),
+      peakMb: Math.max(...all('peakMb')),
+      errors,
+    };
   });
 }
 
@@ -63,7 +82,10 @@ function report({ title }, results) {
     (results[0].perSecond / perSecond).toFixed(2),
     ...[show(p50Ms, 2), show(p99Ms, 2), show(cpuUs, 0), show(peakMb, 0), errors],
   ]);
-  printTable([[title, 'Requests/s', 'Outrigger ÷ this', 'p50 ms', 'p99 ms', 'CPU µs/request', 'Peak MB', 'Errors'], ...rows]);
+  printTable([
+    [title, 'Requests/s', 'Outrigger ÷ this', 'p50 ms', 'p99 ms', 'CPU µs/request', 'Peak MB', 'Errors'],
+    ...rows,
+  ]);
 }
 
 function reportTargets({ row, rows, single, crowd, bulk, grpcRow, grpcRows }, { startMs, idleMb }) {
@@ -122,16 +144,22 @@ try {
     grpc: overGrpc('Outrigger', await keep(startSidecar({ url })), 'outrigger'),
     grpcPeer: overGrpc('grpc-js + pg, no scrub', await keep(startPeer('grpc', url)), 'peer'),
     direct: overSql('pgbench, direct', { url }, { mode: 'prepared', maxClients: POOL_SIZE }),
-    bouncer: overSql('pgbench, PgBouncer', await keep(startPgBouncer(postgres.primary)), { mode: 'extended' }),
+    bouncer: overSql('pgbench, PgBouncer', await keep(startPgBouncer(postgres.primary)), {
+      mode: 'extended',
+    }),
   };
   const results = {};
   for (const [key, work] of Object.entries(WORK)) {
-    if (!options.only || options.only.includes(key)) report(work, (results[key] = await compare(work, contenders)));
+    if (!options.only || options.only.includes(key))
+      report(work, (results[key] = await compare(work, contenders)));
   }
   reportTargets(results, atRest);
   if (options.chart) {
     const services = (key) => results[key].filter(({ name }) => !name.startsWith('pgbench'));
-    const groups = ['row', 'rows', 'grpcRow', 'grpcRows'].map((key) => ({ title: `${WORK[key].title}: requests a second`, results: services(key) }));
+    const groups = ['row', 'rows', 'grpcRow', 'grpcRows'].map((key) => ({
+      title: `${WORK[key].title}: requests a second`,
+      results: services(key),
+    }));
     writeFileSync(options.chart, chart(groups));
   }
 } finally {

@@ -20,7 +20,7 @@ import { serverAccount } from '../../dist/apps/sidecar/src/demo/postgres/process
 import { findCommand, freePort, lacks, until } from '../support/conditions.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const MAIN = 'dist/apps/sidecar/src/main.js';
+const MAIN = 'dist/bin/outrigger.js';
 const run = promisify(execFile);
 
 function temporaryFolder(mode) {

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { freePort, until } from './conditions.js';
 
-export const COMMAND = fileURLToPath(new URL('../../dist/apps/sidecar/src/main.js', import.meta.url));
+export const COMMAND = fileURLToPath(new URL('../../dist/bin/outrigger.js', import.meta.url));
 export const EXIT_WITH_PARENT = fileURLToPath(new URL('exit-with-parent.cjs', import.meta.url));
 
 /** The environment of the tests, less anything that would configure a sidecar. */

@@ -1,8 +1,14 @@
 import type { EngineName } from '#config/settings.js';
 import type { EngineFactory } from './contract.js';
 
-/** Imported on demand, so that a sidecar pays only for the engines it uses. */
+// Imported on demand, so that a sidecar pays only for the engines it uses.
+const ENGINES: Record<EngineName, () => Promise<{ createEngine: EngineFactory }>> = {
+  postgres: () => import('./postgres/engine.js'),
+  mysql: () => Promise.reject(new Error('The MySQL engine is not part of this build.')),
+  jdbc: () => import('./jdbc/engine.js'),
+  informix: () => import('./informix/engine.js'),
+};
+
 export async function loadEngine(name: EngineName): Promise<EngineFactory> {
-  const module = (await import(`./${name}/engine.js`)) as { createEngine: EngineFactory };
-  return module.createEngine;
+  return (await ENGINES[name]()).createEngine;
 }

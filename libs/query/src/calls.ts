@@ -54,10 +54,7 @@ export class Calls {
   }
 
   private unexpected(call: Call, thrown: unknown): OutriggerError {
-    // The message can quote a value; the frames cannot.
-    const { name, stack = '' } = thrown instanceof Error ? thrown : new Error();
-    const frames = stack.split('\n').filter((line) => /^ {4}at /.test(line));
-    this.log.error({ operation: call.operation, error: name, frames }, 'A request failed unexpectedly');
+    this.log.error({ operation: call.operation, err: thrown }, 'A request failed unexpectedly');
     return new OutriggerError(
       'internal',
       'Outrigger failed unexpectedly, and has logged where. The work may have been done.',

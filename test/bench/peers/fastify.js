@@ -9,7 +9,12 @@ const app = Fastify();
 
 app.post('/v1/query', async ({ body: { sql, params } }) => {
   if (!names.has(sql)) names.set(sql, `s${names.size}`);
-  const { rows, rowCount } = await pool.query({ name: names.get(sql), text: sql, values: params, rowMode: 'array' });
+  const { rows, rowCount } = await pool.query({
+    name: names.get(sql),
+    text: sql,
+    values: params,
+    rowMode: 'array',
+  });
   return { rows, rowCount };
 });
 

@@ -25,7 +25,12 @@ export async function startPeer(name, DATABASE_URL) {
     await once(socket, 'connect');
     return socket.destroy();
   });
-  return { httpUrl: `http://127.0.0.1:${port}`, grpcAddress: `127.0.0.1:${port}`, process: child, stop: () => child.kill() };
+  return {
+    httpUrl: `http://127.0.0.1:${port}`,
+    grpcAddress: `127.0.0.1:${port}`,
+    process: child,
+    stop: () => child.kill(),
+  };
 }
 
 export function overRest(name, service) {
@@ -35,10 +40,17 @@ export function overRest(name, service) {
     pid: service.process.pid,
     async run({ rows, clients }, seconds) {
       const sql = selectOrders(rows);
-      const bodies = Array.from({ length: 500 }, (_, index) => ({ sql, params: [1 + ((index * 7919) % (ORDER_COUNT - rows))] }));
+      const bodies = Array.from({ length: 500 }, (_, index) => ({
+        sql,
+        params: [1 + ((index * 7919) % (ORDER_COUNT - rows))],
+      }));
       const result = await wrk({ url, bodies, clients, seconds });
       for (const body of bodies.slice(0, 3)) {
-        checkOrders((await send(url, { method: 'POST', body, agent: false })).body.rows, body.params[0], rows);
+        checkOrders(
+          (await send(url, { method: 'POST', body, agent: false })).body.rows,
+          body.params[0],
+          rows,
+        );
       }
       return result;
     },
@@ -49,7 +61,8 @@ const PROTOCOLS = {
   peer: {
     method: () => loadSync(path('../peers/orders.proto'), { defaults: true })['peer.Orders'].Query,
     request: (sql) => ({ sql, params: [FIRST_ID] }),
-    rows: ({ rows }) => rows.map((row) => [row.id, row.customer, row.quantity, row.total, row.paid, row.placedAt]),
+    rows: ({ rows }) =>
+      rows.map((row) => [row.id, row.customer, row.quantity, row.total, row.paid, row.placedAt]),
   },
   outrigger: {
     method: () => undefined,
@@ -64,12 +77,20 @@ export function overGrpc(name, service, protocol) {
     async run({ rows, clients }, seconds) {
       const method = load();
       const message = method.requestSerialize(request(selectOrders(rows)));
-      const client = new grpc.Client(service.grpcAddress, grpc.credentials.createInsecure(), { 'grpc.enable_http_proxy': 0 });
+      const client = new grpc.Client(service.grpcAddress, grpc.credentials.createInsecure(), {
+        'grpc.enable_http_proxy': 0,
+      });
       const asIs = (bytes) => bytes;
       const answer = await promisify(client.makeUnaryRequest).call(client, method.path, asIs, asIs, message);
       client.close();
       checkOrders(rowsOf(method.responseDeserialize(answer)), FIRST_ID, rows);
-      return h2load({ url: `http://${service.grpcAddress}${method.path}`, message, answerBytes: answer.length, clients, seconds });
+      return h2load({
+        url: `http://${service.grpcAddress}${method.path}`,
+        message,
+        answerBytes: answer.length,
+        clients,
+        seconds,
+      });
     },
   };
 }

@@ -11,7 +11,8 @@ const PACKAGES = { wrk: 'wrk', h2load: 'nghttp2-client' };
 
 async function runTool(name, input, argsFor, read) {
   const command = findCommand(name);
-  if (!command) throw new Error(`The benchmark needs ${name}. Install the package ${PACKAGES[name] ?? 'postgresql'}.`);
+  if (!command)
+    throw new Error(`The benchmark needs ${name}. Install the package ${PACKAGES[name] ?? 'postgresql'}.`);
   const folder = mkdtempSync(join(tmpdir(), 'outrigger-bench-'));
   const files = { input: join(folder, 'input'), log: join(folder, 'log') };
   try {
@@ -40,7 +41,13 @@ export function wrk({ url, bodies, clients, seconds }) {
   const args = ({ input }) => ['-t1', `-c${clients}`, `-d${seconds}s`, '--timeout', '10s', '-s', input, url];
   return runTool('wrk', script, args, (output) => {
     const [requests, durationUs, p50, p99, errors] = /RESULT (.*)/.exec(output)[1].split(' ').map(Number);
-    return { requests, perSecond: (requests / durationUs) * 1e6, p50Ms: p50 / 1000, p99Ms: p99 / 1000, errors };
+    return {
+      requests,
+      perSecond: (requests / durationUs) * 1e6,
+      p50Ms: p50 / 1000,
+      p99Ms: p99 / 1000,
+      errors,
+    };
   });
 }
 
@@ -49,13 +56,31 @@ export function h2load({ url, message, answerBytes, clients, seconds }) {
   const frame = Buffer.concat([Buffer.alloc(5), message]);
   frame.writeUInt32BE(message.length, 1);
   const headers = ['-H', 'content-type: application/grpc', '-H', 'te: trailers'];
-  const args = ({ input, log }) => ['-c1', `-m${clients}`, `-D${seconds}`, '-d', input, `--log-file=${log}`, ...headers, url];
+  const args = ({ input, log }) => [
+    '-c1',
+    `-m${clients}`,
+    `-D${seconds}`,
+    '-d',
+    input,
+    `--log-file=${log}`,
+    ...headers,
+    url,
+  ];
   return runTool('h2load', frame, args, (output, { log }) => {
     const [, requests, failed] = /(\d+) done, \d+ succeeded, (\d+) failed/.exec(output).map(Number);
     const whole = Math.floor(Number(/\((\d+)\) data/.exec(output)[1]) / (answerBytes + 5));
-    const latencies = readFileSync(log, 'utf8').trim().split('\n').map((line) => line.split('\t')[2] / 1000);
+    const latencies = readFileSync(log, 'utf8')
+      .trim()
+      .split('\n')
+      .map((line) => line.split('\t')[2] / 1000);
     const [p50Ms, p99Ms] = [0.5, 0.99].map((fraction) => percentile(latencies, fraction));
-    return { requests, perSecond: requests / seconds, p50Ms, p99Ms, errors: failed + Math.max(0, requests - whole) };
+    return {
+      requests,
+      perSecond: requests / seconds,
+      p50Ms,
+      p99Ms,
+      errors: failed + Math.max(0, requests - whole),
+    };
   });
 }
 

@@ -24,6 +24,9 @@ export function checkOrders(rows, first, count) {
   for (const [index, row] of rows.entries()) {
     const id = first + index;
     const placedAt = Date.UTC(2024, 0, 1, 0, 0, id);
-    assert.deepEqual([...row.slice(0, 5), Date.parse(row[5])], [id, `customer ${id}`, id % 7, (id / 4).toFixed(2), id % 2 === 0, placedAt]);
+    assert.deepEqual(
+      [...row.slice(0, 5), Date.parse(row[5])],
+      [id, `customer ${id}`, id % 7, (id / 4).toFixed(2), id % 2 === 0, placedAt],
+    );
   }
 }

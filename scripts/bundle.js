@@ -1,0 +1,55 @@
+// Joins the command and the frameworks that it starts with into a few files in dist/bin. Loaded one by one,
+// their modules nearly triple the start-up time and add 30 MB to the idle memory.
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join, relative, sep } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { build } from 'rolldown';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const folder = join(root, 'dist/bin');
+
+// Database drivers, gRPC, Redis and the tracing SDK stay as they are installed.
+const FRAMEWORKS = /^(@nestjs\/|fastify|rxjs|reflect-metadata|zod|pino|prom-client)/;
+const OPTIONAL_TO_FRAMEWORKS = /^(@grpc\/|ioredis|protobufjs)/;
+const PACKAGE_FOLDER = /^.*[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/;
+
+const isOurs = (path) => path.startsWith(join(root, 'dist'));
+
+function isExternal(specifier, importer) {
+  if (!importer || !/^(@|\w[^:])/.test(specifier)) return false;
+  return isOurs(importer) ? !FRAMEWORKS.test(specifier) : OPTIONAL_TO_FRAMEWORKS.test(specifier);
+}
+
+/** Our modules find files beside themselves, so each keeps the address that it has in dist. */
+const keepAddresses = {
+  name: 'keep-addresses',
+  transform(code, id) {
+    if (!isOurs(id) || !code.includes('import.meta.url')) return null;
+    const path = JSON.stringify(relative(folder, id).replaceAll(sep, '/'));
+    return code.replaceAll('import.meta.url', `new URL(${path}, import.meta.url).href`);
+  },
+};
+
+function licenceOf(packageFolder) {
+  const { name, version, license } = JSON.parse(readFileSync(join(packageFolder, 'package.json'), 'utf8'));
+  const file = readdirSync(packageFolder).find((entry) => /^licen[cs]e/i.test(entry));
+  return `${name} ${version} (${license})\n\n${file ? readFileSync(join(packageFolder, file), 'utf8') : ''}`;
+}
+
+rmSync(folder, { recursive: true, force: true });
+const { output } = await build({
+  cwd: root,
+  input: { outrigger: './dist/apps/sidecar/src/main.js' },
+  platform: 'node',
+  external: isExternal,
+  plugins: [keepAddresses],
+  // Nest names many optional packages, which it loads only for features that are not used here.
+  onLog: (level, log, report) => log.code !== 'UNRESOLVED_IMPORT' && report(level, log),
+  // Nest goes by the names of classes, and needs reflect-metadata to have run first.
+  output: { dir: folder, keepNames: true, strictExecutionOrder: true, comments: false, minify: false },
+});
+chmodSync(join(folder, 'outrigger.js'), 0o755);
+
+const modules = output.flatMap((chunk) => chunk.moduleIds ?? []).filter((id) => !isOurs(id));
+const packages = new Set(modules.map((id) => PACKAGE_FOLDER.exec(id)?.[0]).filter(Boolean));
+writeFileSync(join(folder, 'THIRD-PARTY-LICENSES.txt'), [...packages].sort().map(licenceOf).join('\n\n'));
