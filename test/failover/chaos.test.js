@@ -98,3 +98,11 @@ it(
     expect(workload.reads.length).toBeGreaterThan(rounds.length);
   },
 );
+
+it('has an audit that finds a lost and a repeated write', async () => {
+  const workload = new Workload(rig, { writers: ['plain'] });
+  const [lost, repeated] = await workload.acknowledgedBy(rig.primary, { count: 2 });
+  await workload.stop();
+  await rig.primary.server.query('update entries set tag = $1 where tag = $2', [repeated.tag, lost.tag]);
+  expect(await workload.audit()).toEqual({ ...CLEAN_AUDIT, lost: [lost], repeated: [repeated] });
+});

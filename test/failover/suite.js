@@ -216,6 +216,7 @@ function stillThere(rig, adapter) {
 
   it('ends calls by their deadline while bytes are swallowed, and regains its full capacity', async () => {
     await Promise.all(fillPool(0.1));
+    await until(async () => (await rig.statusOf(rig.primary)).pool.borrowed === 0);
     rig.primary.relay.swallow();
     const tags = Array.from({ length: POOL_MAX }, newTag);
     for (const { body } of await Promise.all(tags.map((tag) => rig.insert(tag, { timeoutMs: 500 }))))

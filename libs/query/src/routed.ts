@@ -38,10 +38,9 @@ const MAX_RERUNS = { keyed: 8, unsent: 8, other: 3 };
 const SECONDARY_REFUSALS = new Set(['0A000', '55000']);
 
 export async function runRouted<T>(call: Call, work: Work<T>): Promise<T> {
-  const { topology } = call.datasource!;
   const tries = new Tries(call, work);
   for (;;) {
-    let link = topology.router.tryAcquire(tries.access, work.after);
+    let link = call.datasource!.topology.router.tryAcquire(tries.access, work.after);
     if (link) call.acquireMs ??= 0;
     else link = await tries.waitForLink();
     tries.begin(link);
@@ -63,7 +62,17 @@ export async function runRouted<T>(call: Call, work: Work<T>): Promise<T> {
 export async function acquire(call: Call, access: Access, after: string | undefined): Promise<Link> {
   const since = performance.now();
   try {
-    return await call.datasource!.topology.router.acquire(access, after, call);
+    for (;;) {
+      const datasource = call.datasource!;
+      try {
+        return await datasource.topology.router.acquire(access, after, call);
+      } catch (error) {
+        // A reload has replaced the datasource under a request that was still waiting.
+        const closed = error instanceof OutriggerError && error.code === 'shutting_down';
+        if (!closed || call.aborted || !datasource.successor) throw error;
+        call.datasource = datasource.successor;
+      }
+    }
   } finally {
     call.acquireMs = (call.acquireMs ?? 0) + performance.now() - since;
   }
