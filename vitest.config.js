@@ -9,6 +9,7 @@ export default defineConfig({
   test: {
     include: ['{apps,libs}/*/test/**/*.test.js', 'test/**/*.test.js'],
     globalSetup: 'test/support/global-setup.js',
+    reporters: ['default', './test/support/count-reporter.js'],
     testTimeout: 60_000,
     hookTimeout: 120_000,
     // Most suites wait on servers, so a few more workers than cores still pays.

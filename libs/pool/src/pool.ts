@@ -147,7 +147,7 @@ export class Pool<T> {
     if (pooled) return Promise.resolve(pooled);
     if (this.state === 'closed') return Promise.reject(this.failure('closed'));
     // Those for whom a resource is being opened are not queueing behind anyone.
-    if (this.demand >= this.limit + this.options.queueLimit)
+    if (this.demand >= this.options.max + this.options.queueLimit)
       return Promise.reject(this.failure('queue_full'));
     const waiting = this.waiters.wait(signal);
     this.noteDemand();

@@ -7,6 +7,7 @@ import { promisify } from 'node:util';
 import grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { freePort, until } from '../../support/conditions.js';
+import { RPCS } from '../../support/grpc.js';
 import { EXIT_WITH_PARENT, send } from '../../support/sidecar.js';
 import { h2load, pgbench, wrk } from './load.js';
 import { checkOrders, ORDER_COUNT, selectOrders } from './orders.js';
@@ -65,7 +66,12 @@ const PROTOCOLS = {
       rows.map((row) => [row.id, row.customer, row.quantity, row.total, row.paid, row.placedAt]),
   },
   outrigger: {
-    method: () => undefined,
+    method: () => RPCS.Query,
+    request: (sql) => ({ sql, params: [{ intValue: FIRST_ID }] }),
+    rows: ({ rows }) =>
+      rows.map(({ values }) =>
+        values.map((value) => (value.kind === 'intValue' ? Number(value.intValue) : value[value.kind])),
+      ),
   },
 };
 

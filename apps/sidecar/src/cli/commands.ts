@@ -14,7 +14,8 @@ interface Command {
   summary: string;
   help?: string;
   options?: ParseArgsConfig['options'];
-  takesSettings?: boolean;
+  /** Takes the flags of the settings. A list names the only ones that its help shows. */
+  takesSettings?: true | string[];
   maxWords?: number;
   /** Loaded on demand, so that each command pays only for itself. */
   load(): Promise<{ run: Run }>;
@@ -48,7 +49,7 @@ const COMMANDS: Record<string, Command> = {
     summary: 'Exit 0 once the sidecar serves every datasource',
     help: '  --timeout-ms N  Exit 1 after this long (60000)\n  --started       Do not wait for the databases',
     options: { 'timeout-ms': { type: 'string' }, started: { type: 'boolean' } },
-    takesSettings: true,
+    takesSettings: ['config', 'ops-listen'],
     load: () => import('./wait.js'),
   },
 };
@@ -102,7 +103,12 @@ function overview(): string {
 }
 
 function helpFor(name: string, { usage, summary, help, takesSettings }: Command): string {
-  return [`Usage: outrigger ${name} ${usage}`, `${summary}.`, help, takesSettings && flagHelp()]
+  return [
+    `Usage: outrigger ${name} ${usage}`,
+    `${summary}.`,
+    help,
+    takesSettings && flagHelp(takesSettings === true ? undefined : takesSettings),
+  ]
     .filter(Boolean)
     .join('\n\n');
 }
