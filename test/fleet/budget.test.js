@@ -1,3 +1,5 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { lacks, until } from '../support/conditions.js';
 import { redisServer, startRedis } from '../support/redis.js';
@@ -121,6 +123,32 @@ describe.skipIf(lacks('redis-server', redisServer)).concurrent('the budget, with
     const expected = ['budget:{a:1}:leases', 'budget:{b:1}:leases', '{state}:meta'];
     expect(keys.sort()).toEqual(expected.map((key) => `${fleet.keyPrefix}:v1:${key}`));
     expect(await redis.command('HKEYS', keys[0])).toEqual(['meta']);
+  });
+
+  it('holds the cap through random loads, starts, stops, crashes and lost answers', async (context) => {
+    const own = await owned(context, startRedis());
+    const settings = { redisUrl: own.url, maxConnections: 12, fallbackConnections: 0 };
+    const fleet = scenario(context, settings, { connectMs: 15, closeMs: 25 });
+    const pods = await fleet.pods(8);
+    const steps = fc.sample(fc.tuple(fc.nat(39), fc.nat(7), fc.nat(12)), {
+      seed: 6,
+      numRuns: 200,
+      unbiased: true,
+    });
+    for (const [action, at, clients] of steps) {
+      if (action === 0) await own.command('CLIENT', 'KILL', 'TYPE', 'normal');
+      else if (action > 3) pods[at].load(clients % 4 === 0 ? 0 : clients, 5 * clients);
+      else {
+        await (action === 1 ? pods[at].crash() : pods[at].stop());
+        pods[at] = await fleet.pod();
+      }
+      await delay(15);
+    }
+    // Nothing has leaked if the whole cap is still there to share.
+    await Promise.all(pods.splice(3).map((pod) => pod.stop()));
+    pods.forEach((pod) => pod.load(10));
+    await until(() => sizes(pods) === '4,4,4');
+    expect(fleet.database.peak).toBe(12);
   });
 
   it('keeps holdings through an outage, and gives a new pod the minimum', async (context) => {

@@ -51,7 +51,7 @@ export class SimulatedPod {
     this.pool = this.pools[0];
     const record = (...line) => this.logs.push(JSON.stringify(line));
     const defaults = { keyPrefix: 'outrigger', fallbackConnections: 1, leaseMs: 10_000 };
-    this.fleet = new Fleet({ ...defaults, ...settings }, { info: record, warn: record });
+    this.fleet = new Fleet({ ...defaults, ...settings }, { info: record, warn: record, error: record });
     const { seen } = this;
     this.membership = this.fleet.join({
       name,

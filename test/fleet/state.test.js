@@ -81,6 +81,13 @@ describe.skipIf(lacks('redis-server', redisServer)).concurrent('shared state, wi
     expect(b.seen.choices).toEqual([choice]);
   });
 
+  it('outlives an entry that it cannot read', async (context) => {
+    const [a, b] = await fleetOf(context).pods(2);
+    a.fleet.state.offer(`choice:default@${SERVER}`, { version: 1, value: 'not JSON' });
+    await until(() => b.logs.join().includes('Cannot act on the shared state'));
+    expect(await a.membership.sharePause(true, WAIT_MS)).toMatchObject({ confirmed: 2 });
+  });
+
   it('refills an empty Redis before a new pod starts, with a command given during the outage', async (context) => {
     const own = await owned(context, startRedis());
     const fleet = scenario(context, { redisUrl: own.url, leaseMs: 10_000 });

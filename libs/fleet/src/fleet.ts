@@ -28,7 +28,7 @@ export class Fleet implements FleetContext {
 
   constructor(
     public settings: FleetSettings,
-    log: Logger,
+    private readonly log: Logger,
   ) {
     parseRedisUrl(settings.redisUrl);
     this.keys = new Keys(settings.keyPrefix);
@@ -56,7 +56,7 @@ export class Fleet implements FleetContext {
       ({ address, pool }) => new Lease(this, `${this.id}/${++this.pools}`, address, pool),
     );
     this.leases.set(membership, leases);
-    membership.apply();
+    this.apply(membership);
     return membership;
   }
 
@@ -97,11 +97,24 @@ export class Fleet implements FleetContext {
     this.redis.close();
   }
 
+  /** Has a datasource act on the shared state. One bad entry must not end every sidecar at once. */
+  apply(membership: Membership): boolean {
+    try {
+      return membership.apply();
+    } catch (error) {
+      this.log.error(
+        { datasource: membership.datasource.name, err: error },
+        'Cannot act on the shared state',
+      );
+      return false;
+    }
+  }
+
   private async refresh(): Promise<void> {
     await Promise.all([this.state, ...this.allLeases].map((part) => part.refresh()));
   }
 
   private applyState(): boolean {
-    return [...this.leases.keys()].map((membership) => membership.apply()).every(Boolean);
+    return [...this.leases.keys()].map((membership) => this.apply(membership)).every(Boolean);
   }
 }

@@ -68,7 +68,8 @@ export class Lease {
     this.pool.onStarved = undefined;
     await this.repeater.stop();
     // Connections that are still open stay counted until the lease expires.
-    if (this.answer && this.pool.size === 0) await this.report(this.answer.cap, true);
+    if (this.answer && this.failingSince === undefined && this.pool.size === 0)
+      await this.report(this.answer.cap, true);
     this.setCapacity(Infinity);
   }
 

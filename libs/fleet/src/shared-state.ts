@@ -75,7 +75,7 @@ export class SharedState {
 
   async leave(): Promise<void> {
     await this.repeater.stop();
-    if (this.answer) await this.call(true);
+    if (this.answered) await this.call(true);
     this.answered = false;
   }
 

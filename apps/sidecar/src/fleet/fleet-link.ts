@@ -91,6 +91,6 @@ export class FleetLink implements OnModuleInit, OnApplicationShutdown {
     if (!membership) return;
     for (const [systemId, timeline] of topology.fence.highest) membership.shareTimeline(systemId, timeline);
     // A standing choice needs probed servers. This runs before any request held until then gets a connection.
-    void topology.started.then(() => membership.apply());
+    void topology.started.then(() => this.fleet?.apply(membership));
   }
 }
