@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { request } from 'node:http';
 import { setTimeout as delay } from 'node:timers/promises';
+import { connectGrpc } from '../support/grpc.js';
 import { startPostgres } from '../support/postgres.js';
 import { startSidecar } from '../support/sidecar.js';
 import { machine, memoryMb, verdict, whole, withPeakMemory } from './support/measure.js';
@@ -28,6 +29,13 @@ const READERS = {
     // The header and the closing line.
     yield -2;
   },
+  async *gRPC({ grpcAddress }) {
+    const client = connectGrpc(grpcAddress);
+    let last;
+    for await (last of client.stream('StreamQuery', { sql: SQL })) yield last.rows.length;
+    client.close();
+    assert.equal(Number(last.end.rowCount), ROWS);
+  },
 };
 
 async function readSlowly(pieces) {
@@ -47,6 +55,12 @@ try {
     const sidecar = await startSidecar({ url: postgres.url({ user: 'app' }) });
     try {
       await sidecar.rows('select 1');
+      // The gRPC code is loaded on first use, which is not the stream's doing.
+      if (name === 'gRPC') {
+        const client = connectGrpc(sidecar.grpcAddress);
+        await client.call('Query', { sql: 'select 1' });
+        client.close();
+      }
       const [before, since] = [memoryMb(sidecar.process.pid), performance.now()];
       const { peakMb } = await withPeakMemory(sidecar.process.pid, () => readSlowly(read(sidecar)));
       const [rise, seconds] = [peakMb - before, (performance.now() - since) / 1000];

@@ -70,7 +70,7 @@ const PROTOCOLS = {
     request: (sql) => ({ sql, params: [{ intValue: FIRST_ID }] }),
     rows: ({ rows }) =>
       rows.map(({ values }) =>
-        values.map((value) => (value.kind === 'intValue' ? Number(value.intValue) : value[value.kind])),
+        values.map((value) => ('intValue' in value ? Number(value.intValue) : Object.values(value)[0])),
       ),
   },
 };
