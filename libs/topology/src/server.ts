@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { DatasourceSettings, ServerSettings } from '#config/settings.js';
 import type { Driver, Probe } from '#engines/contract.js';
 import { ConnectError, messageOf } from '#engines/errors.js';
@@ -18,6 +19,7 @@ export interface ServerOwner {
 }
 
 const SILENT_AFTER_MS = 500;
+const HEAD_START_MS = 100;
 const SCRUB_TIMEOUT_MS = 5000;
 
 /** One database server: what is known of it, its monitor and its pool. */
@@ -44,6 +46,9 @@ export class Server {
   fenced = false;
   lagMs: number | undefined;
   private readonly address: PinnedAddress;
+  /** No connection has been opened since it came up or changed role. */
+  private cold = false;
+  private headStart: Promise<void> | undefined;
   private sweeper: NodeJS.Timeout | undefined;
 
   constructor(
@@ -63,7 +68,7 @@ export class Server {
     });
     this.pool = new Pool<Link>(
       {
-        create: (onBroken) => this.open(onBroken),
+        create: (onBroken) => this.openInTurn(onBroken),
         destroy: (link, reason) => this.close(link, reason),
         isPermanent: (error) => error instanceof ConnectError && error.kind === 'rejected',
       },
@@ -121,6 +126,7 @@ export class Server {
     if (changed) {
       const { role, writable, timeline } = probe;
       this.log.info({ server: this.name, role, writable, timeline }, 'Server answers');
+      this.cold = true;
       this.pool.retire();
     }
     // A database or a role that was made read-only stays so for the connections that it has.
@@ -152,6 +158,18 @@ export class Server {
     this.log.info({ server: this.name, address: this.address.current }, 'Host name has moved');
     this.pool.retire();
     this.owner.doubt();
+  }
+
+  /** Logins are costly, and a new primary gets them from every sidecar at once. One alone is ready sooner. */
+  private openInTurn(onBroken: () => void): Promise<Link> {
+    if (this.headStart) return this.headStart.then(() => this.open(onBroken));
+    const opening = this.open(onBroken);
+    if (this.cold) {
+      this.cold = false;
+      const end = (): void => (this.headStart = undefined);
+      this.headStart = Promise.race([opening, delay(HEAD_START_MS)]).then(end, end);
+    }
+    return opening;
   }
 
   private async open(onBroken: () => void): Promise<Link> {

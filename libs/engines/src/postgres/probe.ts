@@ -11,7 +11,7 @@ const STATE = `
   (case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end)::text as lsn,
   case when not pg_is_in_recovery() then pg_walfile_name(pg_current_wal_flush_lsn()) end as "walFile",
   round(extract(epoch from clock_timestamp() - pg_last_xact_replay_timestamp()) * 1000)::float8 as "replayAgeMs",
-  exists (select from pg_stat_replication) as "hasStandbys"`;
+  exists (select from pg_stat_get_wal_senders()) as "hasStandbys"`;
 
 const PROBE = `select ${STATE},
   (pg_control_system()).system_identifier::text as "systemId",
