@@ -1,5 +1,6 @@
-import { afterEach, describe } from 'vitest';
+import { afterEach, describe, expect, it } from 'vitest';
 import { createEngine } from '#engines/jdbc/engine.js';
+import { parseRows, RowWriter } from '#engines/values/row-writer.js';
 import {
   HSQLDB,
   HSQLDB_LOGIN,
@@ -8,6 +9,7 @@ import {
   lacksHsqldb,
   startHsqldb,
 } from '../../../test/jdbc/servers.js';
+import { failureOf } from './conformance/harness.js';
 import { describeConformance } from './conformance/suite.js';
 
 const THOUSAND = Array.from({ length: 1000 }, (_, index) => `(${index})`).join(', ');
@@ -36,6 +38,12 @@ const fixture = {
     'create sequence counter',
     'create procedure add_item() modifies sql data insert into items (id) values (1)',
     'create procedure swap(a int, inout b int, out c int) begin atomic set c = b; set b = a; end',
+    `create procedure listed(above int) reads sql data dynamic result sets 1 begin atomic
+       declare found cursor with return for select id from items where id > above order by id; open found; end`,
+    `create function tabled(above int) returns table (id int) reads sql data
+       return table (select id from items where id > above)`,
+    'create function echo(v decimal(10, 4)) returns decimal(10, 4) return v',
+    'create function echo(v varchar(20)) returns varchar(20) return v',
   ],
   routine: { name: 'SWAP', type: 'procedure', modes: ['in', 'inout', 'out'] },
   values: [
@@ -111,6 +119,104 @@ function ownTests(harness) {
   afterEach(async () => {
     for (const [id] of await harness.observer.rows(`select session_id ${SLEEPERS}`))
       await harness.observer.outcome(`alter session ${id} end statement`);
+  });
+  describe('a database that Outrigger does not know', () => settingsTests(harness));
+  describe('routines', () => routineTests(harness));
+}
+
+function settingsTests(harness) {
+  const connectWith = (more, settings) =>
+    harness.connect({ settings: { jdbc: jdbcSettings(HSQLDB, more), ...settings } });
+
+  it('keeps a connection only after plain reads', async () => {
+    const { connection } = await harness.connect();
+    const keptAfter = async (sql, verb) => {
+      await connection.execute({ sql, verb, params: [] }, { rows: new RowWriter() });
+      return connection.scrub();
+    };
+    expect(await keptAfter('select max(id) from items', 'select')).toBe(true);
+    expect(await keptAfter('insert into items (id) values (1)', 'dml')).toBe(false);
+  });
+
+  it('takes its role from roleQuery, and is reset by resetStatements', async () => {
+    const roleQuery = "select coalesce(max(name), 'standard') from public.items";
+    const client = await connectWith({ roleQuery, resetStatements: ['set schema other'] });
+    const role = async (name) => {
+      await harness.observer.run('update items set name = ?', [name]);
+      return client.connection.probe();
+    };
+    await harness.observer.insert(1);
+    expect(await role(null)).toEqual({ role: 'primary', writable: true, replicated: false });
+    expect(await role('Secondary ')).toEqual({ role: 'secondary', writable: false, replicated: true });
+    expect((await failureOf(role('standby'))).message).toContain('jdbc.roleQuery');
+
+    expect(await client.value('values current_schema')).toBe('OTHER');
+    await client.run('set schema public');
+    expect(await client.connection.scrub()).toBe(true);
+    expect(await client.value('values current_schema')).toBe('OTHER');
+  });
+
+  it('needs a roleQuery for several servers', async () => {
+    const [server] = harness.settings.servers;
+    const error = await failureOf(connectWith({}, { servers: [server, server] }));
+    expect(error).toMatchObject({ kind: 'rejected', message: expect.stringContaining('jdbc.roleQuery') });
+  });
+
+  it('notices a transaction that SQL opens', async () => {
+    const client = await harness.connect();
+    for (const sql of ['start transaction', 'set autocommit false']) {
+      await client.run(sql);
+      await client.insert(1);
+      expect(client.connection.transaction).toBe('open');
+      await client.run('rollback');
+      expect([client.connection.transaction, await harness.observer.ids()]).toEqual(['none', []]);
+    }
+  });
+
+  it('refuses a value that the driver would change, without quoting it', async () => {
+    const client = await harness.connect();
+    for (const value of [1.5, 'secret', '1e999999999']) {
+      const error = await failureOf(client.run('select name from items where id = ?', [value]));
+      expect(error).toMatchObject({
+        code: 'invalid_request',
+        message: 'Parameter 1 must be a whole number.',
+      });
+    }
+  });
+}
+
+function routineTests(harness) {
+  async function call(name, params, types) {
+    const { connection } = harness.observer;
+    const { out, rows } = await harness.engine.routines.call(
+      connection,
+      { name, params, types },
+      new RowWriter(),
+    );
+    const [values] = parseRows(out.rows);
+    return {
+      out: Object.fromEntries(out.columns.map(({ name }, index) => [name, values[index]])),
+      rows: parseRows(rows),
+    };
+  }
+
+  it('gives OUT and INOUT values, by position and by name', async () => {
+    expect(await call('swap', [1, 2])).toEqual({ out: { B: 1, C: 2 }, rows: [] });
+    expect((await call('swap', { b: null, a: 3 })).out).toEqual({ B: 3, C: null });
+  });
+
+  it('gives the rows of a procedure and of a table function', async () => {
+    await harness.observer.insert(1, 2);
+    for (const name of ['listed', 'tabled']) expect(await call(name, [1])).toEqual({ out: {}, rows: [[2]] });
+    expect(await harness.observer.rows('{call listed(?)}', [0])).toEqual([[1], [2]]);
+  });
+
+  it('lists ambiguous overloads, and keeps every digit of the one that types picks', async () => {
+    expect((await failureOf(call('echo', ['1.25']))).message).toMatch(
+      /ambiguous.*ECHO\(V decimal\).*ECHO\(V character varying\)/,
+    );
+    expect((await call('echo', ['1.25'], ['decimal'])).out).toEqual({ return: '1.2500' });
+    expect((await call('echo', ['some text'], ['varchar'])).out).toEqual({ return: 'some text' });
   });
 }
 

@@ -1,6 +1,8 @@
-import { describe } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { createEngine } from '#engines/jdbc/engine.js';
 import { jdbcSettings, lacksPgjdbc, PGJDBC, pgjdbcServer } from '../../../test/jdbc/servers.js';
+import { until } from '../../../test/support/conditions.js';
+import { failureOf } from './conformance/harness.js';
 import { describeConformance } from './conformance/suite.js';
 import { postgresFixture } from './postgres-fixture.js';
 
@@ -16,4 +18,75 @@ const fixture = {
   },
 };
 
-describe.skipIf(lacksPgjdbc())('PostgreSQL', () => describeConformance(fixture));
+function ownTests(harness) {
+  it('gives the position, constraint and hint of an error', async () => {
+    const client = await harness.connect();
+    const error = await failureOf(
+      client.run('select $2, $1, nme from items', [1, 2], { types: ['integer'] }),
+    );
+    expect(error.fields).toMatchObject({
+      position: 16,
+      causes: [{ message: expect.stringContaining('items.name') }],
+    });
+    const violation = await failureOf(client.insert(7, 7));
+    expect([violation.fields.constraint, violation.message]).toEqual([
+      'items_pkey',
+      expect.not.stringContaining('7'),
+    ]);
+  });
+
+  it('takes types by name, and never as SQL', async () => {
+    const client = await harness.connect();
+    const types = ['bytea', 'character', 'mood[]'];
+    expect(await client.rows('select ?, ?, ?', ['AP8=', 'abc', ['sad']], { types })).toEqual([
+      ['AP8=', 'abc', ['sad']],
+    ]);
+    await failureOf(client.run('select ?', [1], { types: ['int4), (select 1'] }));
+  });
+
+  it('keeps the start-up settings and its own name through a scrub', async () => {
+    const client = await harness.connect({
+      settings: { startupSettings: { TimeZone: 'Asia/Tokyo', search_path: 'a, b' } },
+    });
+    await client.borrow(
+      "select set_config('timezone', 'UTC', false), set_config('application_name', 'x', false)",
+    );
+    const sql =
+      "select current_setting(name) from unnest(array['timezone', 'search_path', 'application_name']) as name";
+    expect((await client.rows(sql)).flat()).toEqual(['Asia/Tokyo', 'a, b', 'outrigger']);
+  });
+
+  it('streams a result that is larger than the heap of its JVM', async () => {
+    const client = await harness.connect({
+      settings: { jdbc: jdbcSettings(PGJDBC, { javaOptions: ['-Xmx24m'] }) },
+    });
+    let bytes = 0;
+    const stream = { start() {}, write: (lines) => void (bytes += lines.length) };
+    await client.run("select repeat('x', 50000) from generate_series(1, 1000)", [], { rows: { stream } });
+    expect(bytes).toBeGreaterThan(50_000_000);
+  });
+
+  it('calls a commit unknown when its wait for a standby is cancelled', async () => {
+    const { primary } = harness.servers;
+    const client = await harness.connect();
+    await primary.configure({ synchronous_standby_names: 'absent' });
+    try {
+      const waiting = "select from pg_stat_activity where wait_event = 'SyncRep'";
+      // The server takes a moment to start waiting for standbys.
+      let outcome;
+      await until(async () => {
+        outcome ??= client.run('insert into items select count(*) from items').then(
+          () => (outcome = undefined),
+          (error) => error,
+        );
+        return (await primary.query(waiting)).length > 0;
+      });
+      await client.connection.cancel();
+      expect((await outcome).code).toBe('outcome_unknown');
+    } finally {
+      await primary.configure({ synchronous_standby_names: '' });
+    }
+  });
+}
+
+describe.skipIf(lacksPgjdbc())('PostgreSQL', () => describeConformance(fixture, ownTests));

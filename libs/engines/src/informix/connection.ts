@@ -1,5 +1,5 @@
 import type { ConnectOptions, Probe, TransactionOptions } from '../contract.js';
-import { ConnectionLostError, invalidRequest } from '../errors.js';
+import { ConnectionLostError, invalidRequest, OutriggerError } from '../errors.js';
 import type { Channel } from '../jdbc/bridge/channel.js';
 import type { Failure } from '../jdbc/bridge/protocol.js';
 import { toError } from '../jdbc/failures.js';
@@ -60,15 +60,27 @@ export class InformixConnection extends StandardConnection {
     return this.setLockWait(secondsOf(ms));
   }
 
-  /** Runs `work` with another limit on lock waits. Informix does not wait unless told to. */
+  /**
+   * Informix does not wait for locks unless told to. This waits a second at a time and runs `work` again,
+   * because the driver cannot cancel a call on a smart large object.
+   */
   async waitingForLocks<T>(work: () => Promise<T>, timeoutMs?: number): Promise<T> {
-    const before = this.lockWait;
-    const hasOwnLimit = before !== 0 || this.limitedByBorrower;
-    await this.setLockWait(timeoutMs === undefined ? (hasOwnLimit ? before : -1) : secondsOf(timeoutMs));
+    const { cancels, lockWait } = this;
+    const ownLimit = lockWait > 0 || this.limitedByBorrower ? lockWait : Infinity;
+    let secondsLeft = timeoutMs === undefined ? ownLimit : secondsOf(timeoutMs);
+    await this.setLockWait(Math.min(1, secondsLeft));
     try {
-      return await work();
+      for (;;) {
+        this.throwIfCancelledSince(cancels);
+        try {
+          return await work();
+        } catch (error) {
+          const busy = error instanceof OutriggerError && error.code === 'lock_timeout';
+          if (!busy || --secondsLeft <= 0) throw error;
+        }
+      }
     } finally {
-      if (this.channel.live) await this.setLockWait(before);
+      if (this.channel.live) await this.setLockWait(lockWait);
     }
   }
 

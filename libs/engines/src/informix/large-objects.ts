@@ -34,18 +34,14 @@ function lacksTable(error: unknown): boolean {
   return error instanceof OutriggerError && error.fields.vendorCode === NO_SUCH_TABLE;
 }
 
-/** Takes the lock that a change needs, waiting for others' locks. With no length it has no end. */
-function changing(
+/** Waits for others' locks on bytes that are to change. A range with no length has no end. */
+async function lockForChange(
   connection: InformixConnection,
   id: string,
   range: Partial<ByteRange>,
-  change: () => Promise<unknown>,
 ): Promise<void> {
   connection.refuseIfReadOnly();
-  return connection.waitingForLocks(async () => {
-    await act(connection, 'lock', id, range);
-    await change();
-  });
+  await connection.waitingForLocks(() => act(connection, 'lock', id, range));
 }
 
 export const largeObjects: LargeObjects<InformixConnection> = {
@@ -67,22 +63,20 @@ export const largeObjects: LargeObjects<InformixConnection> = {
   read: async (connection, id, range) =>
     (await connection.waitingForLocks(() => act(connection, 'read', id, range))).payload,
 
-  async write(connection, id, offset, bytes) {
-    if (bytes.length === 0) return void (await act(connection, 'size', id));
-    const range = { offset, length: bytes.length };
-    await changing(connection, id, range, () => act(connection, 'write', id, { offset }, bytes));
+  async write(connection, id, offset, bytes, lockLength = bytes.length) {
+    if (lockLength > 0) await lockForChange(connection, id, { offset, length: lockLength });
+    await act(connection, bytes.length > 0 ? 'write' : 'size', id, { offset }, bytes);
   },
 
   async truncate(connection, id, size) {
-    const offset = Math.min(size, await this.size(connection, id));
-    await changing(connection, id, { offset }, () => act(connection, 'truncate', id, { offset: size }));
+    await lockForChange(connection, id, { offset: Math.min(size, await this.size(connection, id)) });
+    await act(connection, 'truncate', id, { offset: size });
   },
 
   async delete(connection, id) {
-    await changing(connection, id, { offset: 0 }, async () => {
-      await act(connection, 'close', id);
-      await connection.own(DELETE, [id], { types: ['bigint'] });
-    });
+    await lockForChange(connection, id, { offset: 0 });
+    await act(connection, 'close', id);
+    await connection.own(DELETE, [id], { types: ['bigint'] });
   },
 
   async lock(connection, id, range, mode, timeoutMs) {

@@ -50,7 +50,7 @@ function parseParam(all: Token[]): RoutineParam {
   const defaultAt = all.findIndex((token) => keywordOf(token) === 'DEFAULT');
   const tokens = all.slice(mode === 'in' ? 0 : 1, defaultAt < 0 ? undefined : defaultAt);
   const bareType =
-    tokens.length === 1 ||
+    tokens.length <= 1 ||
     isSymbol(tokens[1], '(') ||
     (TYPE_STARTS.has(keywordOf(tokens[0]) ?? '') && TYPE_CONTINUATIONS.has(keywordOf(tokens[1]) ?? ''));
   return {

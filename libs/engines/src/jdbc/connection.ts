@@ -63,7 +63,8 @@ export abstract class JdbcConnection implements Connection {
   protected doomed = false;
   /** The open transaction is the engine's own, and the scrub that comes next will roll it back. */
   protected rollbackOwed = false;
-  private cancels = 0;
+  /** How many cancels have been asked for. */
+  protected cancels = 0;
 
   constructor(
     protected readonly channel: Channel,
@@ -226,11 +227,15 @@ export abstract class JdbcConnection implements Connection {
     }
   }
 
-  /** `cancels` is the count when the call began: a cancel can come between two requests of one call. */
+  /** A cancel can come between two requests of one call. `cancels` is the count when the call began. */
+  protected throwIfCancelledSince(cancels: number): void {
+    if (this.cancels !== cancels) throw new OutriggerError('timeout', 'The statement was cancelled.');
+  }
+
   protected async runItem(item: BatchItem, rows: RowWriter, cancels: number): Promise<ItemOutcome> {
     try {
       const { execution, unsendable, position } = await this.plan(item);
-      if (this.cancels !== cancels) throw new OutriggerError('timeout', 'The statement was cancelled.');
+      this.throwIfCancelledSince(cancels);
       if (execution.sets.length === 0) return { error: unsendable };
       const select = item.verb === 'select';
       // One more than asked for shows whether any were left out.

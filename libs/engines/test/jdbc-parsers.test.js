@@ -1,0 +1,131 @@
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { dialect } from '#engines/informix/dialect.js';
+import { parseSignature } from '#engines/informix/signature.js';
+import { encodeFrame, FrameReader } from '#engines/jdbc/bridge/frames.js';
+import { forPgjdbc } from '#engines/jdbc/postgres/placeholders.js';
+import { Residue, StatementReader } from '#engines/jdbc/statement-facts.js';
+
+describe('frames', () => {
+  it('survive any way of cutting the stream', () => {
+    const frames = fc.array(fc.tuple(fc.nat(), fc.string({ unit: 'grapheme' }), fc.uint8Array()));
+    const property = fc.property(frames, fc.integer({ min: 1, max: 200 }), (sent, step) => {
+      const stream = Buffer.concat(
+        sent.map(([channel, op, bytes]) => encodeFrame(channel, { op }, Buffer.from(bytes))),
+      );
+      const read = [];
+      const reader = new FrameReader((channel, { op, payload }) =>
+        read.push([channel, op, new Uint8Array(payload)]),
+      );
+      for (let at = 0; at < stream.length; at += step) reader.push(stream.subarray(at, at + step));
+      expect(read).toEqual(sent);
+    });
+    fc.assert(property, { seed: 7 });
+  });
+
+  it('are not confused with text that a JVM prints', () => {
+    expect(() => new FrameReader(() => {}).push(Buffer.from('[0.003s][info][gc] Using Serial'))).toThrow();
+  });
+});
+
+describe('SQL for pgjdbc', () => {
+  it.each([
+    ['select $2, $1, $2', [undefined, undefined], 'select ?, ?, $1', [1, 0]],
+    [
+      "select a ? 'k', '?$1' from t where b ?$1",
+      [undefined],
+      "select a ?? 'k', '?$1' from t where b ?? ?",
+      [0],
+    ],
+    ['select $1, $1', ['int4'], 'select (?::int4), ($1::int4)', [0]],
+    ['prepare p as select $1', [], 'prepare p as select $1', []],
+  ])('rewrites %s', (sql, casts, rewritten, slots) => {
+    expect(forPgjdbc(sql, casts)).toMatchObject({ sql: rewritten, slots });
+  });
+
+  it("maps the server's positions back", () => {
+    const { position } = forPgjdbc("select '🦆', $1, x", ['int4']);
+    // The server sees: select '🦆', ($1::int4), x
+    expect([8, 13, 18, 25].map(position)).toEqual([8, 13, 13, 17]);
+  });
+
+  it('refuses what the driver would split and run', () => {
+    expect(() => forPgjdbc('create function f() returns int return 1; drop table t')).toThrow('several');
+    expect(() => forPgjdbc('create function f() returns int begin atomic select 1; end')).not.toThrow();
+  });
+});
+
+describe('what a statement may leave behind', () => {
+  const reader = new StatementReader(dialect.syntax);
+  it.each([
+    ["select count(*), upper(name) from t where id in (?) and note = 'f(x)'", 'None'],
+    ['savepoint a', 'None'],
+    ['insert into sales:app.t (a, b) values (?, ?)', 'ThroughTriggers'],
+    ['select app.upper(name) from t', 'ThroughRoutines'],
+    ['select "f" (1) from t', 'ThroughRoutines'],
+    ['insert into t (a) values (s.nextval)', 'ThroughRoutines'],
+    ['{call p(?)}', 'ThroughRoutines'],
+    ['execute procedure p()', 'ThroughRoutines'],
+    ['select a from t into temp u', 'Direct'],
+    ['{ hidden } set role admin', 'Direct'],
+    ['create temp table u (a int)', 'Direct'],
+    ['select @a := 1', 'Direct'],
+  ])('%s: %s', (sql, residue) => expect(reader.factsOf(sql).residue).toBe(Residue[residue]));
+});
+
+describe('an SPL signature', () => {
+  const param = (name, type, more) => ({ name, type, mode: 'in', hasDefault: false, ...more });
+
+  it('has modes, defaults and types of several words', () => {
+    const source = `CREATE DBA FUNCTION "app".f ( -- (a comment)
+        Id LIKE orders.id, OUT total DECIMAL(16, 2), note VARCHAR(20) DEFAULT 'a, (b', { x, y }
+        INOUT seen DATETIME YEAR TO FRACTION(3), scan REFERENCES BYTE DEFAULT NULL)
+      RETURNING INT AS n, DATETIME HOUR TO SECOND AS at, MONEY(8,2) DEFINE i, j INT; RETURN 1, 2, 3 WITH RESUME; END FUNCTION`;
+    expect(parseSignature(source)).toEqual({
+      params: [
+        param('id', 'like orders.id'),
+        param('total', 'decimal(16,2)', { mode: 'out' }),
+        param('note', 'varchar(20)', { hasDefault: true }),
+        param('seen', 'datetime year to fraction(3)', { mode: 'inout' }),
+        param('scan', 'byte', { hasDefault: true }),
+      ],
+      returns: ['int', 'datetime hour to second', 'money(8,2)'],
+      resumes: true,
+    });
+  });
+
+  it('can have no parameters, or unnamed ones', () => {
+    expect(parseSignature('create procedure p() end procedure')).toEqual({
+      params: [],
+      returns: [],
+      resumes: false,
+    });
+    const external =
+      "create function f(int, char(3), double precision) returns boolean external name 'f.so' language c";
+    expect(parseSignature(external)).toMatchObject({
+      params: ['int', 'char(3)', 'double precision'].map((type) => param(null, type)),
+      returns: ['boolean'],
+    });
+  });
+
+  it('is read without fault from any text', () => {
+    const words = fc.constantFrom(
+      '(',
+      ')',
+      ',',
+      'returning',
+      'int',
+      'out',
+      'default',
+      'as',
+      'to',
+      ';',
+      "'",
+      '{',
+    );
+    const property = fc.property(fc.array(words, { maxLength: 14 }), (parts) => {
+      expect(parseSignature(parts.join(' ')).params).toBeInstanceOf(Array);
+    });
+    fc.assert(property, { seed: 7, numRuns: 1000 });
+  });
+});
