@@ -1,7 +1,7 @@
 // The optional parts of the engine contract. Each works on a connection that libs/query has borrowed.
 import type { Column, Connection, Result, Statement } from './contract.js';
 import type { Json } from './values/json.js';
-import type { RowWriter } from './values/row-writer.js';
+import type { ByteBudget, RowWriter } from './values/row-writer.js';
 
 /** Replication positions, for lag and read-your-writes. Callers treat them as opaque text. */
 export interface Positions<C extends Connection> {
@@ -148,6 +148,8 @@ export interface RoutineCall {
   params: readonly Json[] | Record<string, Json>;
   /** Picks among overloads; shaped like `params`. */
   types?: readonly (string | null)[] | Record<string, string>;
+  /** As in a JDBC escape, `params` is expected to hold a null in the place of each OUT parameter. */
+  listsOutputs?: boolean;
 }
 
 export interface RoutineResult extends Result {
@@ -156,8 +158,10 @@ export interface RoutineResult extends Result {
 }
 
 export interface Routines<C extends Connection> {
-  /** Outside a transaction the call has committed when this resolves. */
-  call(connection: C, call: RoutineCall, rows: RowWriter): Promise<RoutineResult>;
+  /** Outside a transaction the call has committed when this resolves. `budget` bounds `out`. */
+  call(connection: C, call: RoutineCall, rows: RowWriter, budget?: ByteBudget): Promise<RoutineResult>;
+  /** True if no routine can commit a transaction begun around it, which an `Idempotency-Key` relies on. */
+  readonly cannotCommit?: boolean;
 }
 
 export interface ByteRange {
@@ -171,8 +175,11 @@ export interface LargeObjects<C extends Connection> {
   size(connection: C, id: string): Promise<number>;
   /** At most a megabyte or so at a time. */
   read(connection: C, id: string, range: ByteRange): Promise<Buffer>;
-  /** Like `truncate` and `delete`, this waits for other transactions' locks on the bytes it changes. */
-  write(connection: C, id: string, offset: number, bytes: Buffer): Promise<void>;
+  /**
+   * Like `truncate` and `delete`, this waits for other transactions' locks on the bytes it changes. An engine
+   * may lock `lockLength` bytes instead: an upload of known length names them all at first, and then none.
+   */
+  write(connection: C, id: string, offset: number, bytes: Buffer, lockLength?: number): Promise<void>;
   truncate(connection: C, id: string, size: number): Promise<void>;
   delete(connection: C, id: string): Promise<void>;
   /** Held until `unlock` or the end of the transaction. Code `lock_timeout` leaves the transaction usable. */
@@ -184,4 +191,6 @@ export interface LargeObjects<C extends Connection> {
     timeoutMs: number,
   ): Promise<void>;
   unlock(connection: C, id: string, range: ByteRange): Promise<void>;
+  /** Where locks do not end with their transaction by themselves: called after it, outside any. */
+  releaseLocks?(connection: C): Promise<void>;
 }

@@ -9,7 +9,9 @@ import { Calls } from './calls.js';
 import { describe, readMetadata, type DescribeAnswer } from './catalog.js';
 import { CursorCalls } from './cursor-calls.js';
 import { Datasources } from './datasources.js';
+import { LargeObjectCalls } from './large-objects.js';
 import { runQuery, type QueryOptions } from './queries.js';
+import { RoutineCalls } from './routines.js';
 import { SessionCalls } from './session-calls.js';
 import { Sessions } from './sessions.js';
 
@@ -31,12 +33,16 @@ export class Gateway {
   readonly openSessions = new Sessions();
   readonly sessions: SessionCalls;
   readonly cursors: CursorCalls;
+  readonly routines: RoutineCalls;
+  readonly lobs: LargeObjectCalls;
 
   constructor(log: Logger) {
     this.datasources = new Datasources(log);
     this.calls = new Calls(log);
     this.sessions = new SessionCalls(this.datasources, this.openSessions);
     this.cursors = new CursorCalls(this.datasources, this.openSessions);
+    this.routines = new RoutineCalls(this.datasources, this.openSessions);
+    this.lobs = new LargeObjectCalls(this.datasources, this.openSessions);
   }
 
   /** Whether no request is running and no session holds a connection. */

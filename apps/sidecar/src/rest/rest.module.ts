@@ -4,13 +4,15 @@ import { AdminModule } from '../admin/admin.module.js';
 import { AdminController } from './admin.controller.js';
 import { CursorsController } from './cursors.controller.js';
 import { FrontDoor } from './front-door.js';
+import { LobsController } from './lobs.controller.js';
 import { ProblemFilter } from './problem.filter.js';
 import { QueryController } from './query.controller.js';
+import { RoutinesController } from './routines.controller.js';
 import { SessionsController } from './sessions.controller.js';
 
 @Module({
   imports: [AdminModule],
-  controllers: [QueryController, SessionsController, CursorsController, AdminController],
+  controllers: [QueryController, SessionsController, CursorsController, RoutinesController, LobsController, AdminController],
   providers: [FrontDoor, { provide: APP_FILTER, useClass: ProblemFilter }],
 })
 export class RestModule {}

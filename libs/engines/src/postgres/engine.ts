@@ -5,9 +5,11 @@ import { PostgresConnection } from './connection.js';
 import { cursors } from './cursors.js';
 import { dialect } from './dialect.js';
 import { handshake } from './handshake.js';
+import { largeObjects } from './large-objects.js';
 import { ledger } from './ledger.js';
 import { metadata } from './metadata.js';
 import { positions } from './positions.js';
+import { routines } from './routines.js';
 
 export function createEngine(settings: () => ConnectionSettings): Engine<PostgresConnection> {
   return {
@@ -18,6 +20,8 @@ export function createEngine(settings: () => ConnectionSettings): Engine<Postgre
     ledger,
     cursors,
     metadata,
+    routines,
+    largeObjects,
     driverFor: (server) => ({
       async connect(options) {
         const current = settings();

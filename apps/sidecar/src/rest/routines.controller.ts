@@ -1,0 +1,25 @@
+import { Controller, Inject, Post, Res } from '@nestjs/common';
+import type { FastifyReply } from 'fastify';
+import { Gateway } from '#query/gateway.js';
+import { outJson } from '#query/routines-out.js';
+import type { RoutineAnswer } from '#query/routines.js';
+import { FrontDoor } from './front-door.js';
+import { opening, originOf, summaryOf, type Parts } from './json-body.js';
+
+@Controller('v1')
+export class RoutinesController {
+  constructor(
+    @Inject(FrontDoor) private readonly door: FrontDoor,
+    @Inject(Gateway) private readonly gateway: Gateway,
+  ) {}
+
+  @Post('call')
+  call(@Res() reply: FastifyReply): Promise<void> {
+    return this.door.json(reply, 'call', (call, body) => this.gateway.routines.call(call, body), callParts);
+  }
+}
+
+function callParts(answer: RoutineAnswer): Parts {
+  const { result } = answer;
+  return [opening(result.columns), result.rows, `],${summaryOf(result)},"out":${outJson(result)},${originOf(answer)}}`];
+}

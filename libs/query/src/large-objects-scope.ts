@@ -1,0 +1,106 @@
+import type { Connection } from '#engines/contract.js';
+import { invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
+import type { LargeObjects } from '#engines/features.js';
+import type { Link } from '#topology/link.js';
+import { serverOf, type Origin } from './answers.js';
+import type { Call } from './call.js';
+import { mayNotWrite } from './caller.js';
+import type { LobTarget } from './large-objects-requests.js';
+import { checkRouting, runRouted } from './routed.js';
+import type { Session } from './session.js';
+import { refuseIfProfileOnly } from './statements.js';
+import { inTransaction, positionOf } from './transaction.js';
+
+type Step<T> = (connection: Connection) => Promise<T>;
+
+/** Where one request for a large object runs, all or nothing: in a session, or in a transaction of its own. */
+export class LobScope {
+  readonly lobs: LargeObjects<Connection>;
+
+  /** Comes after `call.enter`. */
+  constructor(
+    private readonly call: Call,
+    private readonly request: LobTarget,
+    readonly session: Session | undefined,
+    private readonly writes: boolean,
+  ) {
+    const { engine } = call.datasource!;
+    refuseIfProfileOnly(call);
+    checkRouting(call, request);
+    if (!engine.largeObjects) throw unsupported(engine.name, 'large objects');
+    this.lobs = engine.largeObjects;
+    if (!writes) return;
+    if (call.readOnlyCaller) throw mayNotWrite();
+    if (session?.options.readOnly) throw new OutriggerError('read_only', 'The session is read-only.');
+    if (call.idempotencyKey !== undefined) {
+      throw invalidRequest('A change to a large object cannot have an Idempotency-Key, since its bytes are not kept.');
+    }
+  }
+
+  /** `transfer.started` says that the step cannot be run again. */
+  run<T extends object>(step: Step<T>, transfer?: { readonly started: boolean }): Promise<T & Origin> {
+    const { call, session, request, writes } = this;
+    if (session) return this.runIn(session, step);
+    return runRouted(call, {
+      access: writes ? 'write' : (request.access ?? 'auto'),
+      after: request.after,
+      effect: writes ? 'write' : 'read',
+      get started() {
+        return transfer?.started;
+      },
+      run: async (link) => {
+        const { connection } = link;
+        // One snapshot for all the chunks of a read. A write goes by its locks.
+        const isolation = writes ? 'read_committed' : 'repeatable_read';
+        const value = await inTransaction(call, connection, { isolation, readOnly: !writes }, () => step(connection));
+        // The scrub would do it, but only after the caller has heard.
+        if (writes) await this.releaseLocks(link);
+        return { ...value, ...(await this.originOf(link)) };
+      },
+    });
+  }
+
+  /** For a transfer that goes at the caller's pace, so that slow callers cannot take the whole pool. */
+  async runPinned<T extends object>(step: Step<T>, transfer: { readonly started: boolean }): Promise<T & Origin> {
+    if (this.session) return this.run(step);
+    const { pins } = this.call.datasource!;
+    await pins.take(this.call);
+    try {
+      return await this.run(step, transfer);
+    } finally {
+      pins.give();
+    }
+  }
+
+  /** The session may now hold locks. */
+  releaseLocksLater(session: Session): void {
+    session.afterTransaction = () => this.releaseLocks(session.link);
+  }
+
+  private runIn<T extends object>(session: Session, step: Step<T>): Promise<T & Origin> {
+    return session.run(this.call, async () => {
+      if (this.writes) this.releaseLocksLater(session);
+      const value = await session.atomically(this.call, () => step(session.connection));
+      return { ...value, ...(await this.originOf(session.link)) };
+    });
+  }
+
+  /** The transaction's outcome stands, whatever happens here. */
+  private async releaseLocks(link: Link): Promise<void> {
+    if (!this.lobs.releaseLocks) return;
+    this.call.leave();
+    await link.settle();
+    const { timeoutMs } = this.call.datasource!.settings;
+    const giveUp = (): void => link.destroy('Its byte-range locks could not be released');
+    const timer = setTimeout(giveUp, timeoutMs);
+    await this.lobs.releaseLocks(link.connection).catch(giveUp);
+    clearTimeout(timer);
+  }
+
+  private async originOf(link: Link): Promise<Origin> {
+    const server = serverOf(link);
+    if (!this.request.returnPosition || link.connection.transaction !== 'none') return { server };
+    this.call.runOn(link);
+    return { server, position: await positionOf(this.call, link.connection) };
+  }
+}

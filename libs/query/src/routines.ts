@@ -1,0 +1,168 @@
+// Stored functions and procedures, called by name.
+import { z } from 'zod';
+import type { Connection } from '#engines/contract.js';
+import { invalidRequest, unsupported } from '#engines/errors.js';
+import type { RoutineCall, RoutineResult, Routines } from '#engines/features.js';
+import { RowWriter } from '#engines/values/row-writer.js';
+import type { Link } from '#topology/link.js';
+import { serverOf, type Origin } from './answers.js';
+import type { Call } from './call.js';
+import type { Datasources } from './datasources.js';
+import type { Key } from './ledger.js';
+import * as fields from './requests.js';
+import { checkRouting, runRouted, type Attempt } from './routed.js';
+import { RowBuffer } from './rows.js';
+import type { Session } from './session.js';
+import type { Sessions } from './sessions.js';
+import { refuseIfProfileOnly } from './statements.js';
+import { inTransaction, positionOf } from './transaction.js';
+import { validate } from './validate.js';
+
+export const callRequest = z.strictObject({
+  routine: fields.name.describe('`name` or `schema.name`. A part that holds a dot goes in double quotes.'),
+  params: fields.params.describe('An array by position, or an object by name.').optional(),
+  types: fields.types,
+  session: fields.session,
+  ...fields.queryRequest.pick({
+    datasource: true,
+    access: true,
+    timeoutMs: true,
+    maxRows: true,
+    rowFormat: true,
+    returnPosition: true,
+    after: true,
+  }).shape,
+});
+
+type CallRequest = z.infer<typeof callRequest>;
+
+export interface RoutineAnswer extends Origin {
+  result: RoutineResult;
+}
+
+const PART = '"(?:[^"]|"")+"|[^".]+';
+const QUALIFIED_NAME = new RegExp(`^(?:(${PART})\\.)?(${PART})$`);
+
+export class RoutineCalls {
+  constructor(
+    private readonly datasources: Datasources,
+    private readonly sessions: Sessions,
+  ) {}
+
+  async call(call: Call, body: unknown): Promise<RoutineAnswer> {
+    const request = validate(callRequest, body);
+    const session = request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
+    if (!session) call.enter(this.datasources.get(request.datasource), request.timeoutMs);
+    refuseIfProfileOnly(call);
+    checkRouting(call, request);
+    const invocation = new Invocation(call, request);
+    return session ? invocation.runIn(session) : invocation.runAlone();
+  }
+}
+
+class Invocation {
+  private readonly routines: Routines<Connection>;
+  private readonly routine: RoutineCall;
+
+  constructor(
+    private readonly call: Call,
+    private readonly request: CallRequest,
+  ) {
+    const { engine } = call.datasource!;
+    if (!engine.routines) throw unsupported(engine.name, 'routines');
+    this.routines = engine.routines;
+    const { params = [], types } = request;
+    const shapeDiffers = Array.isArray(types) !== Array.isArray(params);
+    if (types && (shapeDiffers || Object.keys(types).some((key) => !Object.hasOwn(params, key)))) {
+      throw invalidRequest('types must be shaped like params, and name no other parameter.');
+    }
+    this.routine = { ...splitName(request.routine), params: params as RoutineCall['params'], types };
+  }
+
+  runAlone(): Promise<RoutineAnswer> {
+    const { call, request } = this;
+    const { access = 'auto', after } = request;
+    // What cannot write needs no key.
+    const keyed = call.idempotencyKey !== undefined && access !== 'read' && !call.readOnlyCaller;
+    const key = keyed ? this.key() : undefined;
+    return runRouted(call, {
+      access,
+      after,
+      keyed,
+      effect: keyed ? 'write' : 'other',
+      run: async (link, attempt) => {
+        const { connection } = link;
+        if (key) return this.answer(link, await this.runKeyed(connection, attempt, key));
+        const result = await (attempt.readOnly
+          ? inTransaction(call, connection, { readOnly: true }, () => this.execute(connection))
+          : this.execute(connection));
+        if (connection.transaction === 'none') return this.answer(link, { result });
+        throw invalidRequest('The routine left a transaction open, which was rolled back. Call it in a session.');
+      },
+    });
+  }
+
+  runIn(session: Session): Promise<RoutineAnswer> {
+    const { call, request } = this;
+    const { autoCommit, readOnly, isolation } = session.options;
+    if (request.access !== undefined || request.after !== undefined) {
+      throw invalidRequest('A call in a session runs where the session does, so it takes no access or after.');
+    }
+    const execute = (): Promise<RoutineResult> => {
+      if (!this.routines.cannotCommit) session.mayCommit = true;
+      return this.execute(session.connection);
+    };
+    return session.run(call, async () => {
+      const ownTransaction = autoCommit && !session.inTransaction && (readOnly === true || isolation !== undefined);
+      const result = await (ownTransaction ? session.atomically(call, execute) : session.work(call, execute));
+      return this.answer(session.link, { result });
+    });
+  }
+
+  private key(): Key {
+    const { engine, ledger } = this.call.datasource!;
+    if (!this.routines.cannotCommit) {
+      throw invalidRequest(
+        `On the ${engine.name} engine a routine can commit by itself, so a call cannot have an Idempotency-Key.`,
+      );
+    }
+    const { routine, params, types, maxRows, rowFormat = 'array' } = this.request;
+    return ledger.keyFor(this.call, ['call', routine, params, types, maxRows, rowFormat]);
+  }
+
+  /** The ledger keeps `out` as a second result. */
+  private async runKeyed(connection: Connection, attempt: Attempt, key: Key): Promise<Omit<RoutineAnswer, 'server'>> {
+    const { call } = this;
+    const { results, replayed } = await call.datasource!.ledger.once(
+      call,
+      connection,
+      { key, attempt, options: {} },
+      async () => {
+        const { out, ...rows } = await this.execute(connection);
+        return [rows, { ...out, rowCount: 1 }];
+      },
+    );
+    return { result: { ...results[0]!, out: results[1]! }, replayed };
+  }
+
+  private async execute(connection: Connection): Promise<RoutineResult> {
+    const commits = connection.transaction === 'none';
+    const buffer = new RowBuffer(this.call, this.request, false);
+    const result = await this.routines.call(connection, this.routine, new RowWriter(buffer), buffer);
+    buffer.check(commits);
+    return result;
+  }
+
+  private async answer(link: Link, outcome: Omit<RoutineAnswer, 'server'>): Promise<RoutineAnswer> {
+    const wanted = this.request.returnPosition && link.connection.transaction === 'none';
+    const position = wanted ? await positionOf(this.call, link.connection) : undefined;
+    return { ...outcome, server: serverOf(link), position };
+  }
+}
+
+export function splitName(text: string): Pick<RoutineCall, 'schema' | 'name'> {
+  const match = QUALIFIED_NAME.exec(text);
+  if (!match) throw invalidRequest('The field routine must be a name or schema.name.');
+  const unquote = (part: string): string => (part.startsWith('"') ? part.slice(1, -1).replaceAll('""', '"') : part);
+  return { schema: match[1] && unquote(match[1]), name: unquote(match[2]!) };
+}
