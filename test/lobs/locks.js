@@ -51,7 +51,10 @@ export function lockTests(rig) {
     ['COMMIT as SQL', () => alice.post('query', { sql: 'commit' })],
     ['scrub', () => alice.post('scrub')],
     ['close', () => alice.close()],
-    ['a lost connection', () => alice.post('query', { sql: 'select pg_terminate_backend(pg_backend_pid())' })],
+    [
+      'a lost connection',
+      () => alice.post('query', { sql: 'select pg_terminate_backend(pg_backend_pid())' }),
+    ],
   ])('passes to a waiter at %s', async (_, end) => {
     await alice.lock(lob, 0, 10);
     const waiting = bob.lock(lob, 5, 10, 'exclusive', LONG_MS);
@@ -81,8 +84,10 @@ export function lockTests(rig) {
     for (const { who, mode, offset, length } of fc.sample(step, { seed: 8, numRuns: 120 })) {
       const [session, mine, theirs] = [[alice, bob][who], held[who], held[1 - who]];
       const bytes = Array.from({ length }, (_, index) => offset + index);
-      const blocked = mode !== 'unlock' && bytes.some((at) => theirs[at] && [theirs[at], mode].includes('exclusive'));
-      const outcome = mode === 'unlock' ? session.unlock(lob, offset, length) : session.lock(lob, offset, length, mode);
+      const blocked =
+        mode !== 'unlock' && bytes.some((at) => theirs[at] && [theirs[at], mode].includes('exclusive'));
+      const outcome =
+        mode === 'unlock' ? session.unlock(lob, offset, length) : session.lock(lob, offset, length, mode);
       expect(await outcome).toBe(blocked ? 'lock_timeout' : 'ok');
       for (const at of blocked ? [] : bytes) {
         if (mode === 'unlock') mine[at] = undefined;
@@ -104,10 +109,14 @@ export function lockTests(rig) {
     await alice.lock(lob, 100, 10, 'shared');
     const impatient = await rig.session(rig.roomy, { lockTimeoutMs: 0 });
     expect(await impatient.write(lob, 109, 'x')).toBe('lock_timeout');
-    expect((await rig.roomy.post(`${lob}/truncate`, { session: impatient.id, size: 105 })).body.code).toBe('lock_timeout');
+    expect((await rig.roomy.post(`${lob}/truncate`, { session: impatient.id, size: 105 })).body.code).toBe(
+      'lock_timeout',
+    );
     expect((await rig.roomy.delete(`${lob}?session=${impatient.id}`)).body.code).toBe('lock_timeout');
     const late = await Promise.all(
-      ['', `&session=${bob.id}`].map((more) => rig.tight.put(`${lob}?offset=100&timeoutMs=1000${more}`, 'x', BYTES)),
+      ['', `&session=${bob.id}`].map((more) =>
+        rig.tight.put(`${lob}?offset=100&timeoutMs=1000${more}`, 'x', BYTES),
+      ),
     );
     expect(late.map(({ body }) => body.code)).toEqual(['lock_timeout', 'lock_timeout']);
     expect((await bob.post('query', { sql: 'select 1' })).status).toBe(200);
@@ -143,7 +152,10 @@ export function lockTests(rig) {
     await Promise.all([alice.lock(lob, 0, 1), bob.lock(lob, 9, 1)]);
     const attempt = (session, offset) =>
       session.lock(lob, offset, 1, 'exclusive', LONG_MS).finally(() => session.post('rollback'));
-    expect((await Promise.all([attempt(alice, 9), attempt(bob, 0)])).toSorted()).toEqual(['ok', 'serialization_failure']);
+    expect((await Promise.all([attempt(alice, 9), attempt(bob, 0)])).toSorted()).toEqual([
+      'ok',
+      'serialization_failure',
+    ]);
   });
 
   it('refuses a lock that would mean nothing', async () => {

@@ -34,7 +34,8 @@ export function lobRig() {
         post: (action, body = {}) => sidecar.post(`/v1/sessions/${session}/${action}`, body),
         lock: (lob, offset, length, mode = 'exclusive', timeoutMs = 0) =>
           sidecar.post(`${lob}/lock`, { session, offset, length, mode, timeoutMs }).then(outcome),
-        unlock: (lob, offset, length) => sidecar.post(`${lob}/unlock`, { session, offset, length }).then(outcome),
+        unlock: (lob, offset, length) =>
+          sidecar.post(`${lob}/unlock`, { session, offset, length }).then(outcome),
         write: (lob, offset, bytes) =>
           sidecar.put(`${lob}?session=${session}&offset=${offset}`, bytes, BYTES).then(outcome),
       };
@@ -47,7 +48,11 @@ export function lobRig() {
       const response = once(outgoing, 'response').then(([incoming]) => incoming.on('error', () => undefined));
       response.catch(() => undefined);
       cleanups.unshift(() => outgoing.destroy());
-      return { outgoing, response, json: async () => JSON.parse(Buffer.concat(await (await response).toArray())) };
+      return {
+        outgoing,
+        response,
+        json: async () => JSON.parse(Buffer.concat(await (await response).toArray())),
+      };
     },
 
     count: async (from) => (await rig.postgres.primary.query(`select count(*)::int as n from ${from}`))[0].n,

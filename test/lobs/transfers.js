@@ -71,7 +71,10 @@ export function transferTests(rig) {
       body: { status: 416, code: 'invalid_request', detail: expect.stringContaining('has 10 bytes') },
     });
     const refusals = [
-      ...['bytes=5-2', 'bytes=-0', 'bytes=0-1,3-4', 'rows=1-2'].map((range) => [read(lob, { range }), 'Range']),
+      ...['bytes=5-2', 'bytes=-0', 'bytes=0-1,3-4', 'rows=1-2'].map((range) => [
+        read(lob, { range }),
+        'Range',
+      ]),
       [rig.roomy.put(`${lob}?offset=11`, randomBytes(MIB), BYTES), 'outside'],
       [rig.roomy.put(`${lob}?offset=-1`, 'x', BYTES), 'offset'],
       [rig.roomy.put(`${lob}?ofset=1`, 'x', BYTES), 'Unknown field'],
@@ -108,7 +111,10 @@ export function transferTests(rig) {
   ])('keeps nothing of a cut upload of %s length', async (_, headers) => {
     const lob = await rig.create('before');
     const objects = await rig.count('pg_largeobject_metadata');
-    const uploads = [rig.begin(rig.tight, 'PUT', lob, headers), rig.begin(rig.tight, 'POST', '/v1/lobs', headers)];
+    const uploads = [
+      rig.begin(rig.tight, 'PUT', lob, headers),
+      rig.begin(rig.tight, 'POST', '/v1/lobs', headers),
+    ];
     for (const { outgoing } of uploads) outgoing.write(randomBytes(600 * KIB));
     await rig.untilCount(WRITERS, 2);
     for (const { outgoing } of uploads) outgoing.destroy();

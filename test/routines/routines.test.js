@@ -22,8 +22,8 @@ const SCHEMA = `
   create procedure stamp(t text, out total int8) language plpgsql as
     $$ begin insert into log values (t); select count(*) into total from log where note = t; end $$;
   create procedure commits(t text) language plpgsql as $$ begin insert into log values (t); commit; end $$;
-  create procedure listing(n int, out found refcursor, out count int) language plpgsql as
-    $$ begin open found for select generate_series(1, n) as i; count := n; end $$;
+  create procedure listing(n int, out list refcursor, out count int) language plpgsql as
+    $$ begin open list for select generate_series(1, n) as i; count := n; end $$;
   create function big(n int) returns text language sql as $$ select repeat('x', n) $$;
 `;
 const YAML = `
@@ -54,7 +54,8 @@ afterAll(async () => {
 
 const call = async (routine, params, extra, headers) =>
   (await sidecar.post('/v1/call', { routine, params, ...extra }, headers)).body;
-const logged = async (note) => (await postgres.primary.query('select from log where note = $1', [note])).length;
+const logged = async (note) =>
+  (await postgres.primary.query('select from log where note = $1', [note])).length;
 const openSession = async (options = {}) => (await sidecar.post('/v1/sessions', options)).body.session;
 
 describe('/v1/call', () => {
@@ -123,7 +124,10 @@ describe('/v1/call', () => {
     ['big', [200_000], {}, 'result_too_large', 'larger than'],
     ['pg_sleep', [30], { timeoutMs: 200 }, 'timeout', 'deadline'],
   ])('refuses %s with %j %j', async (routine, params, extra, code, words) => {
-    expect(await call(routine, params, extra)).toMatchObject({ code, detail: expect.stringContaining(words) });
+    expect(await call(routine, params, extra)).toMatchObject({
+      code,
+      detail: expect.stringContaining(words),
+    });
   });
 
   it('lets a procedure commit', async () => {

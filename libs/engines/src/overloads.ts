@@ -43,7 +43,9 @@ export function resolveOverload<R extends RoutineInfo>(
   if (fitting.length === 1) return fitting[0]!;
   if (fitting.length > 1) {
     const listed = signatures(fitting.map(({ routine }) => routine));
-    throw invalidRequest(`The call to ${name} is ambiguous. Give types or a schema to pick one of: ${listed}.`);
+    throw invalidRequest(
+      `The call to ${name} is ambiguous. Give types or a schema to pick one of: ${listed}.`,
+    );
   }
   const why = fits.length === 1 ? `: ${fits[0] as string}` : '';
   throw invalidRequest(`The parameters fit no form of ${name}${why}. It has: ${signatures(candidates)}.`);

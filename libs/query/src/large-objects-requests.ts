@@ -32,7 +32,10 @@ export const deleteLobRequest = z.strictObject(writing);
 export const lockLobRequest = z.strictObject({
   ...range,
   mode: z.enum(['shared', 'exclusive']),
-  timeoutMs: count.max(2 ** 31 - 1).describe('How long to wait for the lock; 0 means not to wait.').optional(),
+  timeoutMs: count
+    .max(2 ** 31 - 1)
+    .describe('How long to wait for the lock; 0 means not to wait.')
+    .optional(),
 });
 export const unlockLobRequest = z.strictObject({ ...range, timeoutMs: milliseconds.optional() });
 

@@ -1,5 +1,5 @@
 import type { Connection } from '#engines/contract.js';
-import { invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
+import { invalidRequest, OutriggerError, unsupported, type ErrorCode } from '#engines/errors.js';
 import type { LargeObjects } from '#engines/features.js';
 import type { Link } from '#topology/link.js';
 import { serverOf, type Origin } from './answers.js';
@@ -12,6 +12,13 @@ import { refuseIfProfileOnly } from './statements.js';
 import { inTransaction, positionOf } from './transaction.js';
 
 type Step<T> = (connection: Connection) => Promise<T>;
+
+const ROLLED_BACK = new Set<ErrorCode>([
+  'timeout',
+  'lock_timeout',
+  'serialization_failure',
+  'transaction_lost',
+]);
 
 /** Where one request for a large object runs, all or nothing: in a session, or in a transaction of its own. */
 export class LobScope {
@@ -33,7 +40,9 @@ export class LobScope {
     if (call.readOnlyCaller) throw mayNotWrite();
     if (session?.options.readOnly) throw new OutriggerError('read_only', 'The session is read-only.');
     if (call.idempotencyKey !== undefined) {
-      throw invalidRequest('A change to a large object cannot have an Idempotency-Key, since its bytes are not kept.');
+      throw invalidRequest(
+        'A change to a large object cannot have an Idempotency-Key, since its bytes are not kept.',
+      );
     }
   }
 
@@ -52,21 +61,30 @@ export class LobScope {
         const { connection } = link;
         // One snapshot for all the chunks of a read. A write goes by its locks.
         const isolation = writes ? 'read_committed' : 'repeatable_read';
-        const value = await inTransaction(call, connection, { isolation, readOnly: !writes }, () => step(connection));
+        const value = await inTransaction(call, connection, { isolation, readOnly: !writes }, () =>
+          step(connection),
+        );
         // The scrub would do it, but only after the caller has heard.
-        if (writes) await this.releaseLocks(link);
+        if (writes) await this.lobs.releaseLocks?.(connection).catch(() => undefined);
         return { ...value, ...(await this.originOf(link)) };
       },
     });
   }
 
   /** For a transfer that goes at the caller's pace, so that slow callers cannot take the whole pool. */
-  async runPinned<T extends object>(step: Step<T>, transfer: { readonly started: boolean }): Promise<T & Origin> {
+  async runPinned<T extends object>(
+    step: Step<T>,
+    transfer: { readonly started: boolean },
+  ): Promise<T & Origin> {
     if (this.session) return this.run(step);
     const { pins } = this.call.datasource!;
     await pins.take(this.call);
     try {
       return await this.run(step, transfer);
+    } catch (error) {
+      // The sidecar cannot send the bytes again, but the caller can.
+      if (error instanceof OutriggerError && ROLLED_BACK.has(error.code)) error.retryable = true;
+      throw error;
     } finally {
       pins.give();
     }
@@ -74,7 +92,13 @@ export class LobScope {
 
   /** The session may now hold locks. */
   releaseLocksLater(session: Session): void {
-    session.afterTransaction = () => this.releaseLocks(session.link);
+    session.afterTransaction = async () => {
+      const { link } = session;
+      await link.settle();
+      await this.lobs
+        .releaseLocks?.(link.connection)
+        .catch(() => link.destroy('Its locks could not be released'));
+    };
   }
 
   private runIn<T extends object>(session: Session, step: Step<T>): Promise<T & Origin> {
@@ -85,22 +109,9 @@ export class LobScope {
     });
   }
 
-  /** The transaction's outcome stands, whatever happens here. */
-  private async releaseLocks(link: Link): Promise<void> {
-    if (!this.lobs.releaseLocks) return;
-    this.call.leave();
-    await link.settle();
-    const { timeoutMs } = this.call.datasource!.settings;
-    const giveUp = (): void => link.destroy('Its byte-range locks could not be released');
-    const timer = setTimeout(giveUp, timeoutMs);
-    await this.lobs.releaseLocks(link.connection).catch(giveUp);
-    clearTimeout(timer);
-  }
-
   private async originOf(link: Link): Promise<Origin> {
     const server = serverOf(link);
     if (!this.request.returnPosition || link.connection.transaction !== 'none') return { server };
-    this.call.runOn(link);
     return { server, position: await positionOf(this.call, link.connection) };
   }
 }

@@ -108,7 +108,9 @@ export class Intake {
   private async pull(): Promise<void> {
     const { chunks, length } = this.upload;
     const next = chunks.next().catch((error: unknown) => {
-      throw error instanceof OutriggerError ? error : invalidRequest('The upload was cut off, and changed nothing.');
+      throw error instanceof OutriggerError
+        ? error
+        : invalidRequest('The upload was cut off, and changed nothing.');
     });
     // An abort can leave it unawaited.
     next.catch(() => undefined);
@@ -116,7 +118,9 @@ export class Intake {
     if (result.done) this.ended = true;
     else this.received += (this.rest = result.value).length;
     if (length !== undefined && (this.ended ? this.received !== length : this.received > length)) {
-      throw invalidRequest(`The upload does not have the ${length} bytes that it announced, and changed nothing.`);
+      throw invalidRequest(
+        `The upload does not have the ${length} bytes that it announced, and changed nothing.`,
+      );
     }
   }
 }

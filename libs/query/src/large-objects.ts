@@ -58,24 +58,31 @@ export class LargeObjectCalls {
       transfer.started = true;
       return bytes.length > 0 ? download.write(bytes) : undefined;
     };
-    const readUpTo = (limit: number) => async (connection: Connection): Promise<{ extent: Extent; last?: Buffer }> => {
-      const extent = extentOf(request, await lobs.size(connection, lob));
-      if (extent.length > limit) return { extent };
-      const end = extent.offset + extent.length;
-      for (let offset = extent.offset; ; offset += CHUNK_BYTES) {
-        call.throwIfAborted();
-        const length = Math.min(CHUNK_BYTES, end - offset);
-        const bytes = length > 0 ? await lobs.read(connection, lob, { offset, length }) : Buffer.alloc(0);
-        if (bytes.length < length) {
-          throw new OutriggerError('serialization_failure', 'The large object was truncated during the read.');
+    const readUpTo =
+      (limit: number) =>
+      async (connection: Connection): Promise<{ extent: Extent; last?: Buffer }> => {
+        const extent = extentOf(request, await lobs.size(connection, lob));
+        if (extent.length > limit) return { extent };
+        const end = extent.offset + extent.length;
+        for (let offset = extent.offset; ; offset += CHUNK_BYTES) {
+          call.throwIfAborted();
+          const length = Math.min(CHUNK_BYTES, end - offset);
+          const bytes = length > 0 ? await lobs.read(connection, lob, { offset, length }) : Buffer.alloc(0);
+          if (bytes.length < length) {
+            throw new OutriggerError(
+              'serialization_failure',
+              'The large object was truncated during the read.',
+            );
+          }
+          if (offset + length === end) return { extent, last: bytes };
+          await progress(call, send(extent, bytes));
         }
-        if (offset + length === end) return { extent, last: bytes };
-        await progress(call, send(extent, bytes));
-      }
-    };
+      };
     // One chunk never waits for the caller, so it needs no pin.
     const small = scope.session ? undefined : await scope.run(readUpTo(CHUNK_BYTES));
-    const { extent, last, server } = small?.last ? small : await scope.runPinned(readUpTo(Infinity), transfer);
+    const { extent, last, server } = small?.last
+      ? small
+      : await scope.runPinned(readUpTo(Infinity), transfer);
     void send(extent, last!);
     return { ...extent, server };
   }
@@ -127,7 +134,10 @@ export class LargeObjectCalls {
         throw invalidRequest('A lock ends with its transaction, and this session auto-commits.');
       }
       if (link.probe.role !== 'primary') {
-        throw new OutriggerError('read_only', 'The session is on a secondary, where a lock would stop no writer.');
+        throw new OutriggerError(
+          'read_only',
+          'The session is on a secondary, where a lock would stop no writer.',
+        );
       }
       scope.releaseLocksLater(session);
       await session.atomically(call, async () => {
@@ -147,7 +157,8 @@ export class LargeObjectCalls {
   }
 
   private enter(call: Call, request: requests.LobTarget, writes: boolean): LobScope {
-    const session = request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
+    const session =
+      request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
     if (!session) call.enter(this.datasources.get(request.datasource), request.timeoutMs);
     return new LobScope(call, request, session, writes);
   }
@@ -159,14 +170,20 @@ async function receive(
   store: (connection: Connection, intake: Intake) => Promise<Stored>,
 ): Promise<LobAnswer> {
   // In a session the upload takes its turn at once, or a commit sent after it could overtake it.
-  if (scope.session) return scope.run(async (connection) => intake.fill().then(() => store(connection, intake)));
+  if (scope.session)
+    return scope.run(async (connection) => intake.fill().then(() => store(connection, intake)));
   await intake.fill();
   const step = (connection: Connection): Promise<Stored> => store(connection, intake);
   return intake.isWhole ? scope.run(step) : scope.runPinned(step, intake);
 }
 
 /** The end of the object counts as inside it, for appending. */
-async function checkOffset({ lobs }: LobScope, connection: Connection, lob: string, offset: number): Promise<void> {
+async function checkOffset(
+  { lobs }: LobScope,
+  connection: Connection,
+  lob: string,
+  offset: number,
+): Promise<void> {
   const size = await lobs.size(connection, lob);
   if (offset > size) throw new OutsideObjectError(offset, size);
 }

@@ -51,7 +51,8 @@ export class RoutineCalls {
 
   async call(call: Call, body: unknown): Promise<RoutineAnswer> {
     const request = validate(callRequest, body);
-    const session = request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
+    const session =
+      request.session === undefined ? undefined : this.sessions.enter(call, request.session, request);
     if (!session) call.enter(this.datasources.get(request.datasource), request.timeoutMs);
     refuseIfProfileOnly(call);
     checkRouting(call, request);
@@ -97,7 +98,9 @@ class Invocation {
           ? inTransaction(call, connection, { readOnly: true }, () => this.execute(connection))
           : this.execute(connection));
         if (connection.transaction === 'none') return this.answer(link, { result });
-        throw invalidRequest('The routine left a transaction open, which was rolled back. Call it in a session.');
+        throw invalidRequest(
+          'The routine left a transaction open, which was rolled back. Call it in a session.',
+        );
       },
     });
   }
@@ -106,14 +109,17 @@ class Invocation {
     const { call, request } = this;
     const { autoCommit, readOnly, isolation } = session.options;
     if (request.access !== undefined || request.after !== undefined) {
-      throw invalidRequest('A call in a session runs where the session does, so it takes no access or after.');
+      throw invalidRequest(
+        'A call in a session runs where the session does, so it takes no access or after.',
+      );
     }
     const execute = (): Promise<RoutineResult> => {
       if (!this.routines.cannotCommit) session.mayCommit = true;
       return this.execute(session.connection);
     };
     return session.run(call, async () => {
-      const ownTransaction = autoCommit && !session.inTransaction && (readOnly === true || isolation !== undefined);
+      const ownTransaction =
+        autoCommit && !session.inTransaction && (readOnly === true || isolation !== undefined);
       const result = await (ownTransaction ? session.atomically(call, execute) : session.work(call, execute));
       return this.answer(session.link, { result });
     });
@@ -131,7 +137,11 @@ class Invocation {
   }
 
   /** The ledger keeps `out` as a second result. */
-  private async runKeyed(connection: Connection, attempt: Attempt, key: Key): Promise<Omit<RoutineAnswer, 'server'>> {
+  private async runKeyed(
+    connection: Connection,
+    attempt: Attempt,
+    key: Key,
+  ): Promise<Omit<RoutineAnswer, 'server'>> {
     const { call } = this;
     const { results, replayed } = await call.datasource!.ledger.once(
       call,
@@ -163,6 +173,7 @@ class Invocation {
 export function splitName(text: string): Pick<RoutineCall, 'schema' | 'name'> {
   const match = QUALIFIED_NAME.exec(text);
   if (!match) throw invalidRequest('The field routine must be a name or schema.name.');
-  const unquote = (part: string): string => (part.startsWith('"') ? part.slice(1, -1).replaceAll('""', '"') : part);
+  const unquote = (part: string): string =>
+    part.startsWith('"') ? part.slice(1, -1).replaceAll('""', '"') : part;
   return { schema: match[1] && unquote(match[1]), name: unquote(match[2]!) };
 }

@@ -1,7 +1,12 @@
 // The bytes of a large object as an HTTP body, in either direction.
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { invalidRequest, type OutriggerError } from '#engines/errors.js';
-import { OutsideObjectError, type Download, type Extent, type Upload } from '#query/large-objects-transfer.js';
+import {
+  OutsideObjectError,
+  type Download,
+  type Extent,
+  type Upload,
+} from '#query/large-objects-transfer.js';
 import { sendParts } from './json-body.js';
 import { problemOf, sendProblem } from './problem.js';
 
@@ -43,9 +48,11 @@ export class HttpUpload {
   open(): Upload {
     const { headers } = this.request;
     const { 'content-encoding': encoding = 'identity', 'content-length': length } = headers;
-    if (encoding !== 'identity') throw invalidRequest('The body is stored as it comes, so it takes no Content-Encoding.');
+    if (encoding !== 'identity')
+      throw invalidRequest('The body is stored as it comes, so it takes no Content-Encoding.');
     // Ignoring it would replace the object with a part of it.
-    if (headers['content-range']) throw invalidRequest('Say where to write with ?offset=, not with Content-Range.');
+    if (headers['content-range'])
+      throw invalidRequest('Say where to write with ?offset=, not with Content-Range.');
     return { chunks: this.chunks, length: length === undefined ? undefined : Number(length) };
   }
 

@@ -48,9 +48,19 @@ export class LobsController {
     const download = new HttpDownload(response);
     const run = (call: Call): Promise<unknown> => {
       if ('offset' in query || 'length' in query) throw invalidRequest('Ask for a part with a Range header.');
-      return this.lobs.read(call, id, { ...fieldsOf(query), ...parseRange(response.req.headers.range) }, download);
+      return this.lobs.read(
+        call,
+        id,
+        { ...fieldsOf(query), ...parseRange(response.req.headers.range) },
+        download,
+      );
     };
-    return this.door.serve(response, { operation: 'lob', run, succeed: download.succeed, fail: download.fail });
+    return this.door.serve(response, {
+      operation: 'lob',
+      run,
+      succeed: download.succeed,
+      fail: download.fail,
+    });
   }
 
   @Delete(':id')
@@ -73,7 +83,10 @@ export class LobsController {
     return this.act(reply, 'unlock', id, query);
   }
 
-  private receive(reply: FastifyReply, store: (call: Call, upload: Upload) => Promise<LobAnswer>): Promise<void> {
+  private receive(
+    reply: FastifyReply,
+    store: (call: Call, upload: Upload) => Promise<LobAnswer>,
+  ): Promise<void> {
     const response = reply.hijack().raw;
     const upload = new HttpUpload(response);
     return this.door.serve(response, {

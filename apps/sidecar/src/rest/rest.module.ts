@@ -12,7 +12,14 @@ import { SessionsController } from './sessions.controller.js';
 
 @Module({
   imports: [AdminModule],
-  controllers: [QueryController, SessionsController, CursorsController, RoutinesController, LobsController, AdminController],
+  controllers: [
+    QueryController,
+    SessionsController,
+    CursorsController,
+    RoutinesController,
+    LobsController,
+    AdminController,
+  ],
   providers: [FrontDoor, { provide: APP_FILTER, useClass: ProblemFilter }],
 })
 export class RestModule {}

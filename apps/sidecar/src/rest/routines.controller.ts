@@ -21,5 +21,9 @@ export class RoutinesController {
 
 function callParts(answer: RoutineAnswer): Parts {
   const { result } = answer;
-  return [opening(result.columns), result.rows, `],${summaryOf(result)},"out":${outJson(result)},${originOf(answer)}}`];
+  return [
+    opening(result.columns),
+    result.rows,
+    `],${summaryOf(result)},"out":${outJson(result)},${originOf(answer)}}`,
+  ];
 }

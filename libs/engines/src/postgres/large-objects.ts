@@ -32,7 +32,8 @@ export const largeObjects: LargeObjects<Connection> = {
 
   async write(connection, id, offset, bytes, lockLength = bytes.length) {
     checkSize(offset + Math.max(bytes.length, lockLength));
-    if (lockLength > 0) await acquire(connection, { ...spanOf(id, { offset, length: lockLength }), kind: 'written' });
+    if (lockLength > 0)
+      await acquire(connection, { ...spanOf(id, { offset, length: lockLength }), kind: 'written' });
     const values = { int8: offset, bytea: bytes.toString('base64') };
     await run(connection, 'select pg_catalog.lo_put($1, $2, $3)', id, values);
   },
@@ -48,7 +49,8 @@ export const largeObjects: LargeObjects<Connection> = {
     await run(connection, 'select pg_catalog.lo_unlink($1)', id);
   },
 
-  lock: (connection, id, range, kind, timeoutMs) => acquire(connection, { ...spanOf(id, range), kind }, timeoutMs),
+  lock: (connection, id, range, kind, timeoutMs) =>
+    acquire(connection, { ...spanOf(id, range), kind }, timeoutMs),
 
   unlock: (connection, id, range) => release(connection, spanOf(id, range)),
 

@@ -70,7 +70,7 @@ export async function acquire(connection: Connection, wanted: RangeLock, timeout
   const start = Math.min(wanted.start, ...touching.map((lock) => lock.start));
   const end = Math.max(wanted.end, ...touching.map((lock) => lock.end));
   const publish = publishing({ ...wanted, start, end }, freeSlots);
-  for (let gate; (gate = await publishIfFree(connection, wanted, publish)); ) {
+  for (let gate; (gate = await publishIfFree(connection, wanted, publish));) {
     await waitAt(connection, gate, deadline);
   }
   if (touching.length > 0) await ownQuery(connection, `select ${touching.map(withdrawing).join(', ')}`);
@@ -123,12 +123,19 @@ async function ownRanges(connection: Connection): Promise<{ held: Held[]; freeSl
 }
 
 /** Resolves to the gate of a range that is in the way, if there is one. */
-async function publishIfFree(connection: Connection, wanted: RangeLock, publish: string): Promise<string | undefined> {
+async function publishIfFree(
+  connection: Connection,
+  wanted: RangeLock,
+  publish: string,
+): Promise<string | undefined> {
   const { object, kind, start, end } = wanted;
   const conflicts = [`start < ${end} and ${start} < "end"${kind === 'shared' ? ' and kind <> 0' : ''}`];
   if (kind === 'written') {
     // The server would fail the second writer of a page. Here it waits.
-    const [from, to] = [Math.floor(start / PAGE_BYTES) * PAGE_BYTES, Math.ceil(end / PAGE_BYTES) * PAGE_BYTES];
+    const [from, to] = [
+      Math.floor(start / PAGE_BYTES) * PAGE_BYTES,
+      Math.ceil(end / PAGE_BYTES) * PAGE_BYTES,
+    ];
     conflicts.push(`kind = 2 and start < ${to} and ${from} < "end"`);
   }
   // Takers of one object look and publish in turn. The rollback ends the turn, and leaves what was published.
@@ -151,7 +158,8 @@ async function waitAt(connection: Connection, gate: string, deadline: number | u
       `select pg_catalog.pg_advisory_xact_lock_shared(${gate})`,
     ]);
   } catch (error) {
-    const ranOut = error instanceof OutriggerError && (error.code === 'lock_timeout' || error.code === 'timeout');
+    const ranOut =
+      error instanceof OutriggerError && (error.code === 'lock_timeout' || error.code === 'timeout');
     throw ranOut ? stillLocked() : error;
   }
 }
@@ -185,7 +193,9 @@ function publishing({ object, kind, start, end }: RangeLock, freeSlots: number[]
 }
 
 function withdrawing({ keys }: Held): string {
-  return keys.map((key, field) => `pg_catalog.pg_advisory_unlock${field === 3 ? '' : '_shared'}(${key})`).join(', ');
+  return keys
+    .map((key, field) => `pg_catalog.pg_advisory_unlock${field === 3 ? '' : '_shared'}(${key})`)
+    .join(', ');
 }
 
 function keyOf(tag: number, slot: number, field: number, value: number): bigint {
@@ -193,9 +203,13 @@ function keyOf(tag: number, slot: number, field: number, value: number): bigint 
 }
 
 function stillLocked(): OutriggerError {
-  return new OutriggerError('lock_timeout', 'Another transaction has locked or written some of these bytes.', {
-    sqlState: '55P03',
-  });
+  return new OutriggerError(
+    'lock_timeout',
+    'Another transaction has locked or written some of these bytes.',
+    {
+      sqlState: '55P03',
+    },
+  );
 }
 
 function tooMany(): OutriggerError {

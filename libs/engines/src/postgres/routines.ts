@@ -77,7 +77,8 @@ async function resolve(connection: Connection, given: RoutineCall): Promise<Reso
   const accepts = (param: PgParam, type: string): boolean => param.polymorphic || param.type === type;
   // As in the server, a routine for the very type beats one for any type.
   const exact = candidates.filter(
-    (routine) => !routine.params.some((param) => param.polymorphic) && typeof fit(routine, call, accepts) !== 'string',
+    (routine) =>
+      !routine.params.some((param) => param.polymorphic) && typeof fit(routine, call, accepts) !== 'string',
   );
   return resolveOverload(exact.length > 0 ? exact : candidates, call, accepts);
 }
@@ -121,11 +122,18 @@ async function invoke(
 }
 
 /** A `refcursor` is how a procedure returns rows. */
-async function readFirstCursor(connection: Connection, out: RoutineResult['out'], rows: RowWriter): Promise<Result> {
+async function readFirstCursor(
+  connection: Connection,
+  out: RoutineResult['out'],
+  rows: RowWriter,
+): Promise<Result> {
   const index = out.columns.findIndex(({ type }) => type === 'refcursor');
   const name = index < 0 ? null : (parseRows(out.rows)[0]![index] as string | null);
   if (name !== null) {
-    return connection.execute({ sql: `fetch all from ${doubleQuoted(name)}`, verb: 'other', params: [] }, { rows });
+    return connection.execute(
+      { sql: `fetch all from ${doubleQuoted(name)}`, verb: 'other', params: [] },
+      { rows },
+    );
   }
   rows.start([]);
   return { columns: [], rows: rows.finish(), rowCount: 0 };
