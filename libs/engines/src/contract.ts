@@ -16,6 +16,8 @@ export interface Engine<C extends Connection = Connection> {
   readonly dialect: Dialect;
   /** False where DDL commits by itself, and so cannot be part of an atomic batch or a keyed write. */
   readonly transactionalDdl: boolean;
+  /** A statement that makes an open transaction read-only, until it is rolled back to an earlier savepoint. */
+  readonly readOnlyFromHere?: string;
   /** Opens nothing yet. */
   driverFor(server: ServerSettings): Driver<C>;
   readonly positions?: Positions<C>;
@@ -167,6 +169,8 @@ export interface Result extends Rows {
   generatedKeys?: string[];
   /** For a batch item: the count of each parameter set. */
   rowCounts?: number[];
+  /** For a routine: the JSON text of an object with its OUT values. */
+  outJson?: string;
 }
 
 export interface BatchItem extends Omit<Statement, 'params'> {

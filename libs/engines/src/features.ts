@@ -1,5 +1,5 @@
 // The optional parts of the engine contract. Each works on a connection that libs/query has borrowed.
-import type { Column, Connection, Result, Statement } from './contract.js';
+import type { Column, Connection, Description, Result, Statement } from './contract.js';
 import type { Json } from './values/json.js';
 import type { ByteBudget, RowWriter } from './values/row-writer.js';
 
@@ -148,8 +148,8 @@ export interface RoutineCall {
   params: readonly Json[] | Record<string, Json>;
   /** Picks among overloads; shaped like `params`. */
   types?: readonly (string | null)[] | Record<string, string>;
-  /** As in a JDBC escape, `params` is expected to hold a null in the place of each OUT parameter. */
-  listsOutputs?: boolean;
+  /** From a JDBC escape, so `params` is expected to hold a null in the place of each OUT parameter. */
+  escape?: boolean;
 }
 
 export interface RoutineResult extends Result {
@@ -160,6 +160,8 @@ export interface RoutineResult extends Result {
 export interface Routines<C extends Connection> {
   /** Outside a transaction the call has committed when this resolves. `budget` bounds `out`. */
   call(connection: C, call: RoutineCall, rows: RowWriter, budget?: ByteBudget): Promise<RoutineResult>;
+  /** The type of each of the call's `params`, and the columns of `out` or, for a set, of its rows. */
+  describe?(connection: C, call: RoutineCall): Promise<Description>;
   /** True if no routine can commit a transaction begun around it, which an `Idempotency-Key` relies on. */
   readonly cannotCommit?: boolean;
 }

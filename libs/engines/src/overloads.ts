@@ -6,6 +6,8 @@ import type { Json } from './values/json.js';
 /** A routine's parameter. An input that is left to its default has no `value`. */
 export type Argument<P extends RoutineParam = RoutineParam> = P & {
   value?: Json;
+  /** Its index or name in the call's `params`. */
+  key?: string;
   /** What the call's `types` says of it. */
   givenType?: string;
 };
@@ -57,9 +59,9 @@ export function fit<R extends RoutineInfo>(
   call: RoutineCall,
   accepts: TypeTest<R>,
 ): Resolved<R> | string {
-  const first = assign(routine, call, accepts, call.listsOutputs === true);
+  const first = assign(routine, call, accepts, call.escape === true);
   if (typeof first !== 'string') return first;
-  const second = assign(routine, call, accepts, call.listsOutputs !== true);
+  const second = assign(routine, call, accepts, call.escape !== true);
   return typeof second === 'string' ? first : second;
 }
 
@@ -84,6 +86,7 @@ function assign<R extends RoutineInfo>(
     const type = Object.hasOwn(types, key) ? (types as Record<string, string | null>)[key] : undefined;
     if (type && !accepts(arg, type)) return `${label(arg)} is not of the type given`;
     arg.value = value;
+    arg.key = key;
     if (type) arg.givenType = type;
   }
   const missing = inputs.find((arg) => arg.value === undefined && !arg.hasDefault);

@@ -16,6 +16,7 @@ export function createEngine(settings: () => ConnectionSettings): Engine<Postgre
     name: 'postgres',
     dialect,
     transactionalDdl: true,
+    readOnlyFromHere: 'SET TRANSACTION READ ONLY',
     positions,
     ledger,
     cursors,

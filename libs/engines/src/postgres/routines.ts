@@ -1,5 +1,5 @@
 // Functions and procedures. Only names from the catalog become SQL, and each argument is cast to its declared type.
-import type { Connection, Result, Statement } from '../contract.js';
+import type { Column, Connection, Result, Statement } from '../contract.js';
 import { ConnectionLostError, invalidRequest, OutriggerError } from '../errors.js';
 import type { RoutineCall, RoutineInfo, RoutineParam, RoutineResult, Routines } from '../features.js';
 import { fit, resolveOverload, type Resolved } from '../overloads.js';
@@ -69,10 +69,26 @@ export const routines: Routines<Connection> = {
       throw error;
     }
   },
+
+  async describe(connection, call) {
+    const resolved = await resolve(connection, call);
+    const { routine, args } = resolved;
+    const { params, columns } = await connection.describe(statementFor(resolved));
+    const sent = args.flatMap(({ key }) => key ?? []);
+    return {
+      params: Object.keys(call.params).map(
+        (key) => params[sent.indexOf(key)] ?? { type: 'unknown', kind: 'text' },
+      ),
+      columns: routine.returnsRows ? columns : outColumns(routine, columns),
+    };
+  },
 };
 
 async function resolve(connection: Connection, given: RoutineCall): Promise<Resolved<PgRoutine>> {
-  const candidates = await ownQuery<PgRoutine>(connection, FIND, [given.schema ?? null, given.name]);
+  const found = await ownQuery<PgRoutine>(connection, FIND, [given.schema ?? null, given.name]);
+  // An escape is SQL, in which the server picks among the many forms of its own functions.
+  const candidates =
+    given.escape && found.length > 1 ? found.filter(({ schema }) => schema !== 'pg_catalog') : found;
   const call = { ...given, types: given.types && (await serverSpelling(connection, given.types)) };
   const accepts = (param: PgParam, type: string): boolean => param.polymorphic || param.type === type;
   // As in the server, a routine for the very type beats one for any type.
@@ -109,16 +125,22 @@ async function invoke(
   rows: RowWriter,
   budget: ByteBudget | undefined,
 ): Promise<RoutineResult> {
-  const { returnsRows, returns, params } = resolved.routine;
   const statement = statementFor(resolved);
-  if (returnsRows) return { ...(await connection.execute(statement, { rows })), out: NO_OUT };
+  if (resolved.routine.returnsRows)
+    return { ...(await connection.execute(statement, { rows })), out: NO_OUT };
 
   const values = await connection.execute(statement, { rows: new RowWriter({ budget }) });
-  const names = params.flatMap(({ mode, name }, index) => (mode === 'in' ? [] : (name ?? String(index + 1))));
-  const columns = values.columns.map((column, index) => ({ ...column, name: names[index] ?? 'return' }));
-  const out = returns === 'void' || values.rows.length === 0 ? NO_OUT : { columns, rows: values.rows };
+  const columns = outColumns(resolved.routine, values.columns);
+  const out = columns.length === 0 || values.rows.length === 0 ? NO_OUT : { columns, rows: values.rows };
   const result = await readFirstCursor(connection, out, rows);
   return { ...result, out, warnings: [...(values.warnings ?? []), ...(result.warnings ?? [])] };
+}
+
+function outColumns({ returns, params }: PgRoutine, columns: readonly Column[]): Column[] {
+  const names = params.flatMap(({ mode, name }, index) => (mode === 'in' ? [] : (name ?? String(index + 1))));
+  return returns === 'void'
+    ? []
+    : columns.map((column, index) => ({ ...column, name: names[index] ?? 'return' }));
 }
 
 /** A `refcursor` is how a procedure returns rows. */
