@@ -8,9 +8,9 @@ import { splitArguments } from '#engines/sql/escapes.js';
 import { isSymbol, keywordOf, type Token } from '#engines/sql/tokens.js';
 import { RowWriter, type RowOptions } from '#engines/values/row-writer.js';
 import type { Call } from './call.js';
+import { withoutWriting } from './profiles-read.js';
 import { cellsOf, outJson } from './routines-out.js';
 import type { Template } from './statements.js';
-import { inTransaction } from './transaction.js';
 
 interface Escape extends Pick<RoutineCall, 'schema' | 'name'> {
   /** For each argument: which of the statement's parameters it is, and its name if written `name => ?`. */
@@ -43,7 +43,7 @@ export function executeStatement(
     };
   };
   const confine = options.readOnly && connection.transaction === 'none';
-  return confine ? inTransaction(call, connection, { readOnly: true }, run) : run();
+  return confine ? withoutWriting(call, connection, statement.verb, run) : run();
 }
 
 /** Stands in for `connection.describe`. */
