@@ -304,7 +304,7 @@ const fleet = group({
   fallbackConnections: setting(
     value.count(0),
     '1',
-    'What a sidecar that has never reached Redis may open to each server. These can exceed the cap.',
+    'What a sidecar with no share may open to each server while Redis is down. These can exceed the cap.',
   ),
   leaseMs: setting(
     value.duration(1000),

@@ -58,7 +58,7 @@ export interface FleetSettings {
   keyPrefix: string;
   /** Working connections per server over all sidecars. Without it only state and commands are shared. */
   maxConnections?: number;
-  /** What a sidecar that has never reached Redis may open per server. */
+  /** What a sidecar with no share may open per server while Redis is down. */
   fallbackConnections: number;
   leaseMs: number;
 }
