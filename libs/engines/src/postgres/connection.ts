@@ -22,6 +22,7 @@ import { REQUIRED_SETTINGS, type Handshake } from './handshake.js';
 import { Messages, SCRATCH } from './messages.js';
 import { Output } from './output.js';
 import { Prober } from './probe.js';
+import { READ_ONLY_CHECK, refusalFor, type Verdict } from './read-only.js';
 import { Scrubber } from './scrub.js';
 import { reusablePlan, StatementCache, type Plan } from './statements.js';
 import { publicType, TypeCatalog, type Field } from './types.js';
@@ -304,13 +305,11 @@ export class PostgresConnection implements Connection {
     await this.rollback();
   }
 
-  /** A few functions write even in a read-only transaction. Any write gives it a transaction id. */
   private async refuseIfWritten(): Promise<void> {
-    const sql = 'select pg_catalog.txid_current_if_assigned() is not null as wrote';
-    const [row] = await this.query<{ wrote: boolean }>(sql).catch(unsent);
-    if (!row!.wrote) return;
+    const { verdict } = (await this.query<{ verdict: Verdict }>(READ_ONLY_CHECK).catch(unsent))[0]!;
+    if (verdict === 'clean') return;
     await this.rollback().catch(unsent);
-    throw new OutriggerError('read_only', 'The read-only transaction wrote, so it was rolled back.');
+    throw refusalFor(verdict);
   }
 }
 

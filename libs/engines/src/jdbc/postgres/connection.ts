@@ -11,6 +11,7 @@ import { ownQuery } from '../../own-query.js';
 import { decoderFor } from '../../postgres/decode.js';
 import { dependsOnType, encodeParams } from '../../postgres/encode.js';
 import { Prober } from '../../postgres/probe.js';
+import { READ_ONLY_CHECK, refusalFor, type Verdict } from '../../postgres/read-only.js';
 import { errorCodeOf } from '../../postgres/server-errors.js';
 import { publicType, TypeCatalog, type PgType } from '../../postgres/types.js';
 import { doubleQuoted } from '../../sql/dialect.js';
@@ -110,12 +111,11 @@ export class PgjdbcConnection extends JdbcConnection {
     return this.request({ op: 'begin', statements: [readOnly ? `${first}; SELECT` : first] });
   }
 
-  /** A few functions write even in a read-only transaction. Any write gives it a transaction id. */
   protected async commitReadOnly(): Promise<void> {
-    const sql = 'select 1 where pg_catalog.txid_current_if_assigned() is not null';
-    if ((await ownQuery(this, sql).catch(unsent)).length === 0) return this.endTransaction('commit');
+    const { verdict } = (await ownQuery<{ verdict: Verdict }>(this, READ_ONLY_CHECK).catch(unsent))[0]!;
+    if (verdict === 'clean') return this.endTransaction('commit');
     await this.rollback().catch(unsent);
-    throw new OutriggerError('read_only', 'The read-only transaction wrote, so it was rolled back.');
+    throw refusalFor(verdict);
   }
 
   protected resetStatements(): string[] {
