@@ -11,7 +11,7 @@ RUN npm ci --ignore-scripts --omit=dev --omit=optional
 FROM ${NODE_IMAGE} AS build
 WORKDIR /src
 COPY package.json package-lock.json .npmrc ./
-RUN npm ci --ignore-scripts --omit=optional
+RUN npm ci --ignore-scripts
 COPY . .
 RUN npm run build
 
@@ -26,7 +26,7 @@ COPY --from=dependencies /src/node_modules node_modules
 COPY package.json LICENSE ./
 COPY proto proto
 COPY --from=build /src/dist dist
-RUN mkdir bin && ln -s ../dist/apps/sidecar/src/main.js bin/outrigger
+RUN mkdir bin && ln -s ../dist/bin/outrigger.js bin/outrigger
 # Probes come from outside the pod. REST and gRPC stay on loopback.
 ENV NODE_ENV=production PATH=/opt/outrigger/bin:${PATH} OUTRIGGER_OPS_LISTEN=0.0.0.0:7434
 EXPOSE 7432 7433 7434

@@ -33,7 +33,9 @@ async function install(folder, command) {
   const omitted = [...command.matchAll(/--omit=(\w+)/g)].map(([, kind]) => kind);
   if (omitted.includes('dev') && omitted.includes('optional')) omitted.push('devOptional');
   const { packages } = JSON.parse(readFileSync(join(folder, 'package-lock.json'), 'utf8'));
-  const wanted = Object.keys(packages).filter(
+  // Those for other platforms are in the lock file too.
+  const installed = Object.keys(packages).filter((path) => existsSync(join(ROOT, path)));
+  const wanted = installed.filter(
     (path) => /^node_modules\/(@[^/]+\/)?[^/]+$/.test(path) && !omitted.some((kind) => packages[path][kind]),
   );
   for (const parent of new Set(wanted.map(dirname))) {
