@@ -210,4 +210,6 @@ export interface TransactionOptions {
   readOnly?: boolean;
   /** PostgreSQL's DEFERRABLE; other engines ignore it. */
   deferrable?: boolean;
+  /** It will hold statements that might commit by themselves. An engine that can prevent that does. */
+  sealed?: boolean;
 }

@@ -107,13 +107,17 @@ export class Harness {
     this.settings = { ...DEFAULT_SETTINGS, ...this.servers.settings };
     this.engine = this.fixture.createEngine(() => this.settings);
     for (const server of this.settings.servers) this.#drivers.set(server, this.engine.driverFor(server));
-    this.observer = await this.connect();
-    this.#cleanups = [];
+    await this.reconnectObserver();
     const setup = [
       'create table items (id integer not null primary key, name varchar(100))',
       ...(this.fixture.setup ?? []),
     ];
     for (const sql of setup) await this.observer.run(sql);
+  }
+
+  async reconnectObserver() {
+    this.observer = await this.connect();
+    this.#cleanups.pop();
   }
 
   async stop() {

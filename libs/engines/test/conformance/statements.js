@@ -58,12 +58,12 @@ function executeTests(harness, fixture) {
     }
   });
 
-  it('stops at maxRows, and says whether rows were left out', async () => {
+  it.each(['run', 'borrow'])('stops at maxRows, and says whether rows were left out (%s)', async (how) => {
     const client = await harness.connect();
-    const cut = await client.run(fixture.series(10), [], { rows: { maxRows: 3 } });
+    const cut = await client[how](fixture.series(10), [], { rows: { maxRows: 3 } });
     expect(cut).toMatchObject({ rowCount: 3, truncated: true });
     expect(cut.rows.map(([number]) => number)).toEqual([1, 2, 3]);
-    expect((await client.run(fixture.series(3), [], { rows: { maxRows: 3 } })).truncated).toBeFalsy();
+    expect((await client[how](fixture.series(3), [], { rows: { maxRows: 3 } })).truncated).toBeFalsy();
     expect(await client.rows(fixture.series(10))).toHaveLength(10);
   });
 

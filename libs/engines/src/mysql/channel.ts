@@ -1,0 +1,96 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { OutriggerError } from '../errors.js';
+import type { Canceller, Identity } from './cancel.js';
+import type { Exchange } from './exchange.js';
+import { Messages } from './messages.js';
+import { cancelled } from './server-errors.js';
+import type { Wire } from './wire.js';
+
+const KILL_AGAIN_MS = 100;
+
+/** Sends the steps of one call at a time, and lets a cancel stop that call and nothing else. */
+export class Channel {
+  private depth = 0;
+  /** Nothing more of the running call is sent, but for its cleaning up. */
+  private cancelled = false;
+  private running: Exchange | undefined;
+  /** Steps at the start of `running` that a kill must not hit. */
+  private guardSteps = 0;
+  private killInFlight: Promise<unknown> | undefined;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly maxPacket: number,
+    private readonly identity: Identity | undefined,
+    private readonly canceller: Canceller,
+  ) {}
+
+  /** Calls can nest. */
+  async call<T>(work: () => Promise<T>): Promise<T> {
+    this.depth++;
+    try {
+      return await work();
+    } finally {
+      if (--this.depth === 0) this.cancelled = false;
+    }
+  }
+
+  /** Resolves with the finished exchange, failed or not. Rejects only if nothing was sent. */
+  async exchange(messages: Messages, guardSteps = 0): Promise<Exchange> {
+    if (this.cancelled) throw cancelled();
+    // The server would drop the connection.
+    if (messages.largest >= this.maxPacket) {
+      throw new OutriggerError(
+        'request_too_large',
+        `The statement and its parameters exceed the server's max_allowed_packet of ${this.maxPacket} bytes.`,
+      );
+    }
+    const exchange = (this.running = this.wire.send(messages.request()));
+    this.guardSteps = guardSteps;
+    await exchange.done;
+    this.running = undefined;
+    if (exchange.killed) {
+      await this.killInFlight;
+      // On MySQL a kill that found the connection idle hits its next statement.
+      await this.wire.send(new Messages().query('DO 0').request()).done;
+    }
+    return exchange;
+  }
+
+  /** For what must not be cancelled. Throws its error. */
+  async run(messages: Messages): Promise<void> {
+    const exchange = this.wire.send(messages.request());
+    await exchange.done;
+    if (exchange.error) throw exchange.error;
+  }
+
+  async cancel(): Promise<void> {
+    if (this.depth === 0 || this.cancelled) return;
+    this.cancelled = true;
+    const target = this.running;
+    if (!target) return;
+    this.wire.unthrottle(target);
+    this.stop(target).catch(() => {
+      if (!target.finished) this.wire.break('A cancel request could not be sent');
+    });
+    await target.done;
+    await this.killInFlight;
+  }
+
+  private async stop(target: Exchange): Promise<void> {
+    if (!this.identity) throw new Error('The server does not list the connection');
+    await this.canceller.use(this.identity, async (kill) => {
+      // The server forgets a kill that finds it between two commands, so one may not be enough.
+      while (!target.finished) {
+        if (target.answered >= this.guardSteps) {
+          target.killed = true;
+          // One that is not confirmed could still arrive, so the connection can have no next call.
+          await (this.killInFlight = kill().catch(() =>
+            this.wire.break('A cancel request was not confirmed'),
+          ));
+        }
+        await Promise.race([target.done, delay(KILL_AGAIN_MS)]);
+      }
+    });
+  }
+}

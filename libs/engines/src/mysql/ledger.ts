@@ -1,0 +1,96 @@
+import { OutriggerError } from '../errors.js';
+import type { Ledger } from '../features.js';
+import { ownQuery } from '../own-query.js';
+import type { Json } from '../values/json.js';
+import { RowWriter } from '../values/row-writer.js';
+import type { MysqlConnection } from './connection.js';
+import { backticked } from './dialect.js';
+import { Messages } from './messages.js';
+import { Errno, errnoOf } from './server-errors.js';
+import { ask } from './session.js';
+
+// A sidecar that has vanished must not hold its key until TCP notices. The scrub takes the limit back.
+const ABANDON_SOON = 'SET wait_timeout = 10';
+const NOW = 'utc_timestamp(3)';
+
+const quoted = (table: string): string => table.split('.').map(backticked).join('.');
+
+function ddl(table: string): string {
+  const hex = 'char(64) CHARACTER SET ascii NOT NULL';
+  return (
+    `CREATE TABLE IF NOT EXISTS ${quoted(table)} (id ${hex} PRIMARY KEY, request_hash ${hex}, answer longblob, ` +
+    'expires_at datetime(3) NOT NULL, claims bigint NOT NULL DEFAULT 1, KEY (expires_at)) ENGINE = InnoDB'
+  );
+}
+
+// Naming the types saves the round trip that would look them up.
+async function write(
+  connection: MysqlConnection,
+  sql: string,
+  params: Json[],
+  types: string[],
+): Promise<number> {
+  return (await connection.execute({ sql, verb: 'dml', params, types }, { rows: new RowWriter() })).rowCount;
+}
+
+export const ledger: Ledger<MysqlConnection> = {
+  ddl,
+
+  async ensure(connection, table) {
+    try {
+      await connection.describeText(`select id from ${quoted(table)}`);
+    } catch (error) {
+      if (errnoOf(error) !== Errno.NoSuchTable) throw error;
+      await ownQuery(connection, ddl(table));
+    }
+    if (table.includes('.')) return quoted(table);
+    const [current] = await ask<{ name: string }>(connection.wire, 'select database() as name');
+    return `${backticked(current!.name)}.${quoted(table)}`;
+  },
+
+  async claim(connection, table, { id, requestHash, ttlMs }) {
+    connection.wire.send(new Messages().query(ABANDON_SOON).request());
+    // Assignments see those before them, so `expires_at` comes last. Counting claims changes the row every
+    // time: only then does the commit reach the binary log, and wait for a replica.
+    const expiry = `${NOW} + interval ? microsecond`;
+    const live = (column: string, otherwise: string): string =>
+      `${column} = if(expires_at > ${NOW}, ${column}, ${otherwise})`;
+    const sql = `insert into ${table} (id, request_hash, expires_at) values (?, ?, ${expiry}) on duplicate key update
+      claims = claims + 1, ${live('request_hash', '?')}, ${live('answer', 'null')}, ${live('expires_at', expiry)}`;
+    const fresh = [requestHash, Math.round(ttlMs) * 1000];
+    if ((await write(connection, sql, [id, ...fresh, ...fresh], ['char', 'char'])) === 1) return undefined;
+
+    const [row] = await ownQuery<{ hash: string; answer: string | null }>(
+      connection,
+      `select request_hash as hash, answer from ${table} where id = concat(?) for update`,
+      [id],
+    );
+    return row!.answer === null
+      ? undefined
+      : { requestHash: row!.hash, answer: Buffer.from(row!.answer, 'base64') };
+  },
+
+  async store(connection, table, id, answer) {
+    // The ledger's row and the write are committed together, or the key proves nothing.
+    if (connection.transaction === 'none') {
+      throw new OutriggerError(
+        'outcome_unknown',
+        'The statement ended its transaction, so its Idempotency-Key was not recorded.',
+      );
+    }
+    await write(
+      connection,
+      `update ${table} set answer = ? where id = ?`,
+      [answer.toString('base64'), id],
+      ['blob', 'char'],
+    );
+  },
+
+  purge: (connection, table, limit) =>
+    write(
+      connection,
+      `delete from ${table} where expires_at < ${NOW} order by expires_at, id limit ?`,
+      [limit],
+      [],
+    ),
+};

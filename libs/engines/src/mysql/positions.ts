@@ -1,0 +1,65 @@
+import type { Positions } from '../features.js';
+import { invalidRequest } from '../errors.js';
+import type { MysqlConnection } from './connection.js';
+import { ask } from './session.js';
+
+// MariaDB: `domain-server-sequence` for each domain. MySQL: `uuid:1-5:7`, with tags among the ranges.
+const MARIADB_GTID = /^\d{1,10}-\d{1,10}-\d{1,20}$/;
+const MYSQL_GTID_SET = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}(:(\d{1,19}(-\d{1,19})?|[a-z_]\w{0,31}))+$/i;
+const MAX_LENGTH = 16 * 1024;
+/** Before the first transaction. */
+const ORIGIN = '0-0-0';
+
+/** SQL for what a server has applied: null where it keeps no GTIDs. */
+export function positionSql(mariadb: boolean): string {
+  return mariadb
+    ? "if(@@log_bin or @@gtid_slave_pos <> '', @@gtid_current_pos, null)"
+    : "if(@@gtid_mode = 'ON', @@global.gtid_executed, null)";
+}
+
+export function toPosition(gtids: string | null): string | undefined {
+  return gtids === null ? undefined : gtids.replace(/\s/g, '') || ORIGIN;
+}
+
+/** The ranges that a position holds, by their source. */
+function rangesOf(position: string): [source: string, first: bigint, last: bigint, server?: string][] {
+  return position.split(',').flatMap((part) => {
+    if (MARIADB_GTID.test(part)) {
+      const [domain, server, sequence] = part.split('-');
+      return [[domain!, 1n, BigInt(sequence!), server]];
+    }
+    const [uuid, ...items] = part.toLowerCase().split(':');
+    let tag = '';
+    return items.flatMap((item): ReturnType<typeof rangesOf> => {
+      if (!/^\d/.test(item)) return ((tag = item), []);
+      const [first, last = first] = item.split('-');
+      return [[`${uuid}:${tag}`, BigInt(first!), BigInt(last!)]];
+    });
+  });
+}
+
+export const positions: Positions<MysqlConnection> = {
+  async current({ wire, mariadb }) {
+    const [row] = await ask<{ gtids: string | null }>(wire, `select ${positionSql(mariadb)} as gtids`);
+    const position = toPosition(row!.gtids);
+    if (position === undefined) throw invalidRequest('The server keeps no GTIDs.');
+    return position;
+  },
+  isValid: (position) =>
+    position.length <= MAX_LENGTH &&
+    position.split(',').every((part) => MARIADB_GTID.test(part) || MYSQL_GTID_SET.test(part)),
+  reached(position, wanted) {
+    const held = rangesOf(position);
+    return rangesOf(wanted).every(
+      ([source, first, last, server]) =>
+        last === 0n ||
+        held.some(
+          // After a failover, another server can have given the same number to another transaction.
+          (range) =>
+            range[0] === source &&
+            range[1] <= first &&
+            (range[2] > last || (range[2] === last && range[3] === server)),
+        ),
+    );
+  },
+};

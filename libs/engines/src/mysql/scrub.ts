@@ -1,0 +1,122 @@
+import type { Zone } from './datetime.js';
+import { backticked } from './dialect.js';
+import { stringLiteral } from './encode.js';
+import { Messages, type Request } from './messages.js';
+import { ask, readSettings } from './session.js';
+import type { Wire } from './wire.js';
+
+const DEFAULT_SETTINGS = { time_zone: '+00:00' };
+// The decoders rely on these, and the server says when a borrower changes one.
+const TRACKED = ['character_set_client', 'character_set_results', 'time_zone'];
+const NOT_CONFIGURABLE = new Set(['autocommit', 'character_set_client', 'character_set_results', 'names']);
+// These differ from one statement to the next.
+const VOLATILE =
+  /^(timestamp|rand_seed[12]|identity|last_insert_id|last_gtid|gtid_seq_no|(warning|error)_count|statement_id|in_transaction)$/;
+
+/** What a connection was like when it was new. */
+interface Fresh {
+  version: string;
+  role: string | null;
+  database: string | null;
+  tracked: string;
+  initConnect: string;
+  maxPacket: string;
+}
+
+const FRESH = `select version() as version, current_role() as role, database() as \`database\`,
+  @@session_track_system_variables as tracked, @@init_connect as initConnect, @@max_allowed_packet as maxPacket`;
+
+/**
+ * Makes a connection equal to a fresh one. The protocol's reset leaves the role, the current database and
+ * profiling as they are, and puts settings back to the server's defaults, so each of those is set again.
+ */
+export class Scrubber {
+  zone: Zone;
+
+  private constructor(
+    private readonly wire: Wire,
+    private readonly fresh: Fresh,
+    private readonly request: Request,
+  ) {}
+
+  /** Also applies the start-up settings, by a first scrub. */
+  static async create(wire: Wire, startupSettings: Record<string, string>): Promise<Scrubber> {
+    const fresh = (await ask<Fresh>(wire, FRESH))[0]!;
+    const settings = { ...(await initConnectSettings(wire, fresh)), ...DEFAULT_SETTINGS, ...startupSettings };
+    const scrubber = new Scrubber(wire, fresh, scrubRequest(fresh, settings));
+    await scrubber.run();
+    scrubber.zone = (await readSettings(wire)).zone;
+    return scrubber;
+  }
+
+  get mariadb(): boolean {
+    return isMariadb(this.fresh);
+  }
+
+  get maxPacket(): number {
+    return Number(this.fresh.maxPacket);
+  }
+
+  /** False if a database is in use where none was: no command leaves one. */
+  async run(): Promise<boolean> {
+    const { wire } = this;
+    const exchange = wire.send(this.request);
+    await exchange.done;
+    if (exchange.error) throw exchange.error;
+    wire.settingsChanged = false;
+    return (
+      this.fresh.database !== null ||
+      (await ask(wire, 'select 1 from dual where database() is null')).length > 0
+    );
+  }
+}
+
+function isMariadb({ version }: Fresh): boolean {
+  return /mariadb/i.test(version);
+}
+
+function scrubRequest(fresh: Fresh, settings: Record<string, string>): Request {
+  const tracked = fresh.tracked.split(',').filter(Boolean);
+  const untracked = tracked.includes('*') ? [] : TRACKED.filter((name) => !tracked.includes(name));
+  const tracking =
+    untracked.length > 0 ? { session_track_system_variables: [...tracked, ...untracked].join(',') } : {};
+  const assignments = Object.entries({ ...settings, ...tracking })
+    .filter(([name]) => !NOT_CONFIGURABLE.has(name.toLowerCase()))
+    .map(([name, value]) => `${settingName(name)} = ${settingValue(value)}`);
+  const all = ['NAMES utf8mb4', ...assignments, 'autocommit = 1'].join(', ');
+
+  const messages = new Messages().reset();
+  // The role comes first: it may be what allows a setting, or the database.
+  if (isMariadb(fresh))
+    messages
+      .query(`SET ROLE ${fresh.role === null ? 'NONE' : backticked(fresh.role)}`)
+      .query(`SET profiling = 0, ${all}`);
+  // MySQL gives the roles as a list that is quoted already, or as NONE.
+  else messages.query(`SET ROLE ${fresh.role}`).query(`SET ${all}`);
+  if (fresh.database !== null) messages.useDatabase(fresh.database);
+  return messages.request();
+}
+
+function settingName(name: string): string {
+  return name.startsWith('@') ? `@${backticked(name.slice(1))}` : name.split('.').map(backticked).join('.');
+}
+
+/** A numeric variable refuses a string. */
+function settingValue(value: string): string {
+  return /^(-?\d+(\.\d+)?|true|false|default)$/i.test(value) ? value : stringLiteral(value);
+}
+
+/** The server runs `init_connect` at a login, and not after a reset. This finds the variables that it sets. */
+async function initConnectSettings(wire: Wire, { initConnect }: Fresh): Promise<Record<string, string>> {
+  if (!initConnect) return {};
+  const variables = async (): Promise<Map<string, string>> => {
+    const rows = await ask<{ Variable_name: string; Value: string }>(wire, 'show session variables');
+    return new Map(rows.map((row) => [row.Variable_name, row.Value]));
+  };
+  const atLogin = await variables();
+  await wire.send(new Messages().reset().request()).done;
+  const afterReset = await variables();
+  return Object.fromEntries(
+    [...atLogin].filter(([name, value]) => value !== afterReset.get(name) && !VOLATILE.test(name)),
+  );
+}

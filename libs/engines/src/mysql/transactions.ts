@@ -1,0 +1,125 @@
+import { randomUUID } from 'node:crypto';
+import type { TransactionOptions } from '../contract.js';
+import { invalidRequest, OutriggerError } from '../errors.js';
+import type { Channel } from './channel.js';
+import { Status } from './exchange.js';
+import { Messages } from './messages.js';
+import { Errno, errnoOf, unsent } from './server-errors.js';
+import type { Text } from './statements.js';
+import type { Wire } from './wire.js';
+
+// Spelled out, since completion_type changes what the short forms do.
+const PLAINLY = 'AND NO CHAIN NO RELEASE';
+
+/**
+ * DDL, a procedure or SET can end an ordinary transaction and go on in one that writes. So a transaction
+ * that is read-only or sealed is an XA transaction, which nothing can end without its random id.
+ */
+export class Transactions {
+  /** How the open transaction was begun, if by `begin`. */
+  options: TransactionOptions | undefined;
+  /** The open transaction is the engine's own, and the scrub that comes next will roll it back. */
+  hidden = false;
+  private xid: string | undefined;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly channel: Channel,
+  ) {}
+
+  get isOpen(): boolean {
+    return !this.hidden && (this.xid !== undefined || (this.wire.status & Status.InTransaction) !== 0);
+  }
+
+  /** `queriesOnly` saves the seal: a query cannot end a transaction. */
+  async begin(options: TransactionOptions, queriesOnly = false): Promise<void> {
+    const { isolation, readOnly } = options;
+    const xid = mustNotEnd(options) && !queriesOnly ? `'outrigger-${randomUUID()}'` : undefined;
+    const traits = [
+      isolation && `ISOLATION LEVEL ${isolation.replace('_', ' ')}`,
+      readOnly && 'READ ONLY',
+    ].filter(Boolean);
+    const messages = new Messages();
+    if (traits.length > 0) messages.query(`SET TRANSACTION ${traits.join(', ')}`);
+    try {
+      await this.channel.run(messages.query(xid ? `XA START ${xid}` : 'START TRANSACTION'));
+    } catch (error) {
+      // Galera has no XA. `admit` then lets only queries through.
+      if (xid && errnoOf(error) === Errno.NotSupported) return this.begin(options, true);
+      // One of the two may have taken effect.
+      if (error instanceof OutriggerError && traits.length > 0)
+        this.wire.break('A transaction could not be begun');
+      unsent(error);
+    }
+    this.options = options;
+    this.xid = xid;
+  }
+
+  /** Refuses what could end a transaction that must not end, and has no seal. */
+  admit(text: Text, verb: string): void {
+    const { options } = this;
+    if (!options || !mustNotEnd(options) || this.xid || text.isQuery || verb === 'savepoint') return;
+    if (options.readOnly || verb !== 'dml') throw this.refusal();
+  }
+
+  /** Says why a statement failed, where the seal is the reason. */
+  explain(error: Error): Error {
+    const errno = errnoOf(error);
+    if (!this.xid || (errno !== Errno.InXaTransaction && errno !== Errno.TransactionInProgress)) return error;
+    return this.refusal();
+  }
+
+  /** An error does not say whether the transaction has outlived it. A deadlock rolls all of it back. */
+  async afterError(): Promise<void> {
+    await this.channel.run(new Messages().ping());
+    if (!(this.wire.status & Status.InTransaction)) await this.rollback();
+  }
+
+  /** For after a statement, which may have committed by itself. */
+  afterStatement(): void {
+    if (!this.isOpen) this.options = undefined;
+  }
+
+  async commit(): Promise<void> {
+    const { xid, options } = this;
+    if (options?.readOnly || !this.isOpen) return this.rollback();
+    try {
+      await this.channel.run(
+        xid
+          ? new Messages().query(`XA END ${xid}`).query(`XA COMMIT ${xid} ONE PHASE`)
+          : new Messages().query(`COMMIT ${PLAINLY}`),
+      );
+      this.forget();
+    } catch (error) {
+      await this.rollback().catch(() => undefined);
+      throw error;
+    }
+  }
+
+  async rollback(): Promise<void> {
+    const { xid, isOpen } = this;
+    if (!this.hidden) this.forget();
+    if (!xid) return isOpen ? this.channel.run(new Messages().query(`ROLLBACK ${PLAINLY}`)) : undefined;
+    // After a deadlock XA END fails, and the rollback is still needed. The last step shows that it is over.
+    await this.wire.send(new Messages().query(`XA END ${xid}`).query(`XA ROLLBACK ${xid}`).request()).done;
+    await this.channel.run(new Messages().query(`ROLLBACK ${PLAINLY}`));
+  }
+
+  forget(): void {
+    this.options = this.xid = undefined;
+    this.hidden = false;
+  }
+
+  private refusal(): OutriggerError {
+    const fault = 'The statement would end or change the transaction';
+    if (this.options?.readOnly)
+      return new OutriggerError('read_only', `${fault}, which is read-only.`, { sqlState: '25006' });
+    return invalidRequest(
+      `${fault}, so it cannot be part of an atomic batch or a request with an Idempotency-Key.`,
+    );
+  }
+}
+
+function mustNotEnd({ readOnly, sealed }: TransactionOptions): boolean {
+  return readOnly === true || sealed === true;
+}

@@ -1,0 +1,100 @@
+// The parts of the MySQL engine that need no server.
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { toSessionZone, toUtc } from '#engines/mysql/datetime.js';
+import { positions, toPosition } from '#engines/mysql/positions.js';
+import { findTargets } from '#engines/mysql/targets.js';
+
+const SEEDED = { seed: 7, numRuns: 300 };
+
+describe('the column behind a parameter', () => {
+  const found = (sql) => findTargets(sql).map((target) => target && `${target.source}: ${target.column}`);
+
+  it.each([
+    ['insert into t (a, `b c`) values (?, ?), (1, ?)', ['t: a', 't: `b c`', 't: `b c`']],
+    ['REPLACE LOW_PRIORITY db.t PARTITION (p) VALUE (1, ?, lower(?))', ['db.t: 1', undefined]],
+    ['insert ignore t set a = ? on duplicate key update b = ?', ['t: a', 't: b']],
+    [
+      'insert into t (a, b) select ?, x from u where y = ? on duplicate key update b = ?',
+      ['t: a', 'u: y', 't: b'],
+    ],
+    [
+      'update t join u using (id) set t.a = coalesce(?, t.a), b = b + ? where u.c <=> ?',
+      ['t join u using (id): t.a', undefined, 't join u using (id): u.c'],
+    ],
+    [
+      'delete from t where a not in (?, ?) or b between ? and ? limit ?',
+      ['t: a', 't: a', 't: b', 't: b', undefined],
+    ],
+    ['select ? from t x where (? >= x.a and not b != ?) for update', [undefined, 't x: x.a', 't x: b']],
+    ['select 1 from t where a in (select b from u where c = ?) and d = ?', ['u: c', 't: d']],
+    ['select 1 from t where a = ? union select 2 from u where a = ?', ['t: a', 'u: a']],
+    ['select 1 from t join u on u.a = ?', ['t join u on u.a = ?: u.a']],
+    [
+      'select 1 from t where hex(a) = ? or 1 + a = ? or a = ? + 1 or a like ? or @v = ?',
+      Array(5).fill(undefined),
+    ],
+    ["select replace(a, ?, '?'), extract(year from b) from t /* c = ? */ where d = ?", [undefined, 't: d']],
+  ])('%s', (sql, expected) => expect(found(sql)).toEqual(expected));
+
+  it('keeps a WITH clause in scope', () => {
+    expect(findTargets('with c as (select 1 a) select a from c where a = ?')).toEqual([
+      { prefix: 'with c as (select 1 a)', source: 'c', column: 'a' },
+    ]);
+  });
+
+  it('gives one answer for each placeholder, whatever surrounds it', () => {
+    const word = fc.constantFrom(
+      ...'? ( ) , . = t a insert into values select from where update set with in between and not coalesce partition'.split(
+        ' ',
+      ),
+    );
+    const property = fc.property(fc.array(word, { maxLength: 25, size: 'max' }), (words) => {
+      expect(findTargets(words.join(' '))).toHaveLength(words.filter((text) => text === '?').length);
+    });
+    fc.assert(property, { ...SEEDED, numRuns: 3000 });
+  });
+});
+
+describe('timestamps', () => {
+  it('come back from any session zone as they went in', () => {
+    const instant = fc.date({
+      min: new Date('1970-01-02Z'),
+      max: new Date('2106-01-01Z'),
+      noInvalidDate: true,
+    });
+    const property = fc.property(instant, fc.integer({ min: -779, max: 780 }), (date, zone) => {
+      const text = date.toISOString().replace('Z', '789Z');
+      expect(toUtc(toSessionZone(text, zone, 0), zone)).toBe(text);
+    });
+    fc.assert(property, SEEDED);
+  });
+
+  it('leave a day that does not exist for the server to refuse', () => {
+    expect(toSessionZone('2023-02-30T00:00:00Z', 0, 0)).toBe('2023-02-30T00:00:00Z');
+  });
+});
+
+describe('GTID positions', () => {
+  const A = '3e11fa47-71ca-11e1-9e33-c80aa9429562';
+  const B = '4e11fa47-71ca-11e1-9e33-c80aa9429562';
+
+  it.each([
+    ['0-1-10', '0-1-9', true],
+    ['0-2-11', '0-1-10', true],
+    ['0-2-10', '0-1-10', false],
+    ['0-1-9007199254740992', '0-1-9007199254740993', false],
+    ['0-1-10', '0-1-10,1-1-1', false],
+    ['1-1-1,0-1-10', '0-1-10,1-1-1', true],
+    ['0-1-1', '', true],
+    [`${A}:1-9,\n${B}:1`, `${A.toUpperCase()}:2-5:9`, true],
+    [`${A}:1-3:5-9`, `${A}:1-9`, false],
+    [`${A}:1-9`, `${A}:1,${B}:1`, false],
+    [`${A}:1-9:tag:1-2`, `${A}:tag:3`, false],
+    [`${A}:1-9:tag:1-2`, `${A}:1:tag:2`, true],
+  ])('%j has reached %j: %s', (held, wanted, reached) => {
+    const pair = [held, wanted].map(toPosition);
+    expect(pair.every(positions.isValid)).toBe(true);
+    expect(positions.reached(...pair)).toBe(reached);
+  });
+});

@@ -1,0 +1,13 @@
+import { describe } from 'vitest';
+import { lacksMariadb } from '../../../test/support/mariadb.js';
+import { describeConformance } from './conformance/suite.js';
+import { mysqlFixture } from './mysql-fixture.js';
+import { serverTests } from './mysql-servers.js';
+import { statementTests } from './mysql-statements.js';
+
+describe.skipIf(lacksMariadb())('MariaDB', () => {
+  describeConformance(mysqlFixture, (harness) => {
+    statementTests(harness);
+    serverTests(harness);
+  });
+});
