@@ -4,7 +4,7 @@ import type { EngineFactory } from './contract.js';
 // Imported on demand, so that a sidecar pays only for the engines it uses.
 const ENGINES: Record<EngineName, () => Promise<{ createEngine: EngineFactory }>> = {
   postgres: () => import('./postgres/engine.js'),
-  mysql: () => Promise.reject(new Error('The MySQL engine is not part of this build.')),
+  mysql: () => import('./mysql/engine.js'),
   jdbc: () => import('./jdbc/engine.js'),
   informix: () => import('./informix/engine.js'),
 };
