@@ -61,7 +61,7 @@ export const mysqlFixture = {
     {
       type: 'double',
       kind: 'float',
-      values: [0.1 + 0.2, 1.7976931348623157e308, 5e-324, 1.2345678901234567e-13, 1e20],
+      values: [0.1 + 0.2, 1.7976931348623157e308, 5e-324, 1e-12 / 7, 1e20],
     },
     {
       type: 'longtext',

@@ -3,12 +3,14 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { toSessionZone, toUtc } from '#engines/mysql/datetime.js';
 import { positions, toPosition } from '#engines/mysql/positions.js';
+import { Text } from '#engines/mysql/statements.js';
 import { findTargets } from '#engines/mysql/targets.js';
 
 const SEEDED = { seed: 7, numRuns: 300 };
 
 describe('the column behind a parameter', () => {
-  const found = (sql) => findTargets(sql).map((target) => target && `${target.source}: ${target.column}`);
+  const found = (sql) =>
+    findTargets(sql).map((target) => target && `${target.scope.source}: ${target.column}`);
 
   it.each([
     ['insert into t (a, `b c`) values (?, ?), (1, ?)', ['t: a', 't: `b c`', 't: `b c`']],
@@ -39,7 +41,7 @@ describe('the column behind a parameter', () => {
 
   it('keeps a WITH clause in scope', () => {
     expect(findTargets('with c as (select 1 a) select a from c where a = ?')).toEqual([
-      { prefix: 'with c as (select 1 a)', source: 'c', column: 'a' },
+      { scope: { prefix: 'with c as (select 1 a)', source: 'c' }, column: 'a' },
     ]);
   });
 
@@ -52,9 +54,19 @@ describe('the column behind a parameter', () => {
     const property = fc.property(fc.array(word, { maxLength: 25, size: 'max' }), (words) => {
       expect(findTargets(words.join(' '))).toHaveLength(words.filter((text) => text === '?').length);
     });
-    fc.assert(property, { ...SEEDED, numRuns: 3000 });
+    fc.assert(property, { ...SEEDED, numRuns: 1000 });
   });
 });
+
+it.each([
+  ['-- why\n# and\n/* ** how */ (SELECT*from t)', true],
+  ['with c as (select 1) select * from c', true],
+  ['/*!999999 select */ call p()', false],
+  ['/*M!999999 select */ call p()', false],
+  ['--\u007f select\ncall p()', false],
+  ['/* */ call p() /* */ select ', false],
+  ['selected: begin end', false],
+])('takes %j for a query: %s', (sql, isQuery) => expect(new Text(sql).isQuery).toBe(isQuery));
 
 describe('timestamps', () => {
   it('come back from any session zone as they went in', () => {

@@ -1,5 +1,5 @@
 import type { BatchItem, BatchOptions, BatchOutcome, Result } from '../contract.js';
-import { OutriggerError } from '../errors.js';
+import { ConnectionLostError, OutriggerError } from '../errors.js';
 import { RowWriter } from '../values/row-writer.js';
 import type { MysqlConnection } from './connection.js';
 import { encodeParams, literal, stringLiteral, type WireValue } from './encode.js';
@@ -59,6 +59,9 @@ export class Batch {
     const results = this.outputs
       .filter(({ rowCounts }) => rowCounts.length > 0)
       .map((output): Result => ({ ...output.result(), rowCounts: output.rowCounts }));
+    // Whatever became of the last step, earlier ones were sent.
+    if (error instanceof ConnectionLostError && results.length > 0)
+      error = new ConnectionLostError(error.message, true);
     return { results, error };
   }
 

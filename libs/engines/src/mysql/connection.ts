@@ -20,7 +20,7 @@ import { LAST_PREPARED, Messages } from './messages.js';
 import { MAX_WARNINGS, Output } from './output.js';
 import { Prober } from './probe.js';
 import type { Scrubber } from './scrub.js';
-import { Errno, errnoOf, unsent } from './server-errors.js';
+import { cancelled, Errno, errnoOf, unsent } from './server-errors.js';
 import { ask, readSettings } from './session.js';
 import { askServer, DENIED_WARNING, typingOf, withNamed, type Text, type Texts } from './statements.js';
 import { Transactions } from './transactions.js';
@@ -46,8 +46,8 @@ export class MysqlConnection implements Connection {
   readonly transactions: Transactions;
   zone: Zone;
   private readonly prober = new Prober();
-  /** How many statements are prepared on the server. */
-  private openStatements = 0;
+  /** The statements that are prepared on the server. */
+  private readonly open = new Set<Prepared>();
   private profiled = false;
 
   constructor(
@@ -141,7 +141,7 @@ export class MysqlConnection implements Connection {
 
   async scrub(): Promise<boolean> {
     this.transactions.forget();
-    this.openStatements = 0;
+    this.open.clear();
     this.zone = this.scrubber.zone;
     try {
       if ((await this.scrubber.run()) && !this.profiled) return true;
@@ -169,15 +169,14 @@ export class MysqlConnection implements Connection {
   async prepare(sql: string, messages = new Messages()): Promise<Prepared> {
     const exchange = await this.channel.exchange(messages.prepare(sql, true));
     const prepared = exchange.prepared.at(-1);
-    if (prepared) this.openStatements++;
+    if (prepared) this.open.add(prepared);
     if (!exchange.error) return prepared!;
     if (prepared) this.release(prepared);
     return unsent(exchange.error);
   }
 
-  release({ id }: Prepared): void {
-    this.openStatements--;
-    this.wire.send(new Messages().close(id).request());
+  release(prepared: Prepared): void {
+    if (this.open.delete(prepared)) this.wire.send(new Messages().close(prepared.id).request());
   }
 
   async describeText(sql: string): Promise<Prepared> {
@@ -196,7 +195,8 @@ export class MysqlConnection implements Connection {
     let exchange: Exchange;
     try {
       exchange = await this.send(run);
-      if (exchange.error) throw exchange.error;
+      if (exchange.error)
+        throw exchange.killed && errnoOf(exchange.error) === Errno.SortAborted ? cancelled() : exchange.error;
     } catch (error) {
       throw await this.afterError(error as Error, verb === 'other');
     }
@@ -224,7 +224,11 @@ export class MysqlConnection implements Connection {
 
   /** For a commit that succeeded although it was killed, which ends its wait for a replica without a word. */
   async refuseIfUnreplicated(): Promise<void> {
-    if ((await ask(this.wire, SEMI_SYNC)).length === 0) return;
+    const waitsForReplica = await ask(this.wire, SEMI_SYNC).then(
+      (rows) => rows.length > 0,
+      () => true,
+    );
+    if (!waitsForReplica) return;
     throw new OutriggerError(
       'outcome_unknown',
       'The write was cancelled as it committed, perhaps before a replica had it. The primary has it, and a failover could still lose it.',
@@ -254,7 +258,7 @@ export class MysqlConnection implements Connection {
     if (plain) return this.channel.exchange(messages.query(sql, output));
     try {
       // Were another statement open, a failure to prepare could leave that one as the last prepared.
-      if (this.wire.extended && this.openStatements === 0 && text.certainParamCount === values.length) {
+      if (this.wire.extended && this.open.size === 0 && text.certainParamCount === values.length) {
         return await this.sendAtOnce(sql, values, output, messages);
       }
       const own = await this.prepare(sql, messages);

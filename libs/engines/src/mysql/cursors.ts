@@ -33,7 +33,7 @@ export const cursors: Cursors<MysqlConnection> = {
       if (scroll) throw unsupported('mysql', 'scrollable cursors');
       const sql = updatableTable ? locking(statement.sql) : statement.sql;
       const text = connection.texts.get(sql);
-      if (!text.isQuery) throw notAQuery();
+      connection.transactions.admit(text, statement.verb);
       const { types } = await typingOf(connection, text, statement, statement.params);
       const values = encodeParams(statement.params, types, connection.zone);
       const prepared = await connection.prepare(sql);
@@ -43,9 +43,10 @@ export const cursors: Cursors<MysqlConnection> = {
           : undefined;
         // Where the server opens no cursor, it sends the rows at once.
         const output = new Output(new RowWriter({ maxRows: 0 }), 'select', connection.zone);
-        const { error } = await connection.sendPrepared(prepared, values, output, true);
+        const { error, status } = await connection.sendPrepared(prepared, values, output, true);
         if (error) throw await connection.afterError(error);
-        if (!(connection.wire.status & Status.CursorOpen)) throw notAQuery();
+        if (!(status & Status.CursorOpen))
+          throw invalidRequest('The server keeps a cursor only for a SELECT.');
         return new MysqlCursor(connection, prepared, output.shape, table);
       } catch (error) {
         connection.release(prepared);
@@ -53,10 +54,6 @@ export const cursors: Cursors<MysqlConnection> = {
       }
     }),
 };
-
-function notAQuery(): Error {
-  return invalidRequest('The server keeps a cursor only for a SELECT.');
-}
 
 function locking(sql: string): string {
   const words = tokenize(sql, dialect.syntax).map(keywordOf);
@@ -88,7 +85,6 @@ class MysqlCursor implements Cursor {
   readonly columns: readonly Column[];
   /** The server closes a cursor by itself after its last row. */
   private exhausted = false;
-  private closed = false;
   /** The primary key of the last row read. */
   private current: Json[] = [];
 
@@ -120,11 +116,11 @@ class MysqlCursor implements Cursor {
     return connection.channel.call(async () => {
       rows.start(shape.columns);
       if (this.exhausted) return 0;
-      const { error } = await connection.channel.exchange(
+      const { error, status } = await connection.channel.exchange(
         new Messages().fetch(this.prepared.id, Math.min(count, MAX_FETCH), sink),
       );
       if (error) throw error;
-      this.exhausted = (connection.wire.status & Status.LastRowSent) !== 0;
+      this.exhausted = (status & Status.LastRowSent) !== 0;
       if (lastRow) this.current = this.keyOf(lastRow);
       return read;
     });
@@ -161,8 +157,7 @@ class MysqlCursor implements Cursor {
   }
 
   close(): Promise<void> {
-    if (!this.closed) this.connection.release(this.prepared);
-    this.closed = true;
+    this.connection.release(this.prepared);
     return Promise.resolve();
   }
 

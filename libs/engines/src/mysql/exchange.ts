@@ -54,6 +54,8 @@ export class Exchange {
   failedStep = -1;
   /** How many steps have been answered. */
   answered = 0;
+  /** The flags of its last result. */
+  status = 0;
   /** By step. */
   readonly prepared: (Prepared | undefined)[] = [];
   throttled = true;
@@ -159,7 +161,7 @@ export class Exchange {
   }
 
   private endResult(status: number): void {
-    this.wire.status = status;
+    this.wire.status = this.status = status;
     if (status & Status.SettingsChanged) this.wire.settingsChanged = true;
     this.state = 'head';
     this.moreResults = (status & Status.MoreResults) !== 0;

@@ -1,8 +1,9 @@
+import type { Result } from '../contract.js';
 import { OutriggerError } from '../errors.js';
 import type { Ledger } from '../features.js';
 import { ownQuery } from '../own-query.js';
 import type { Json } from '../values/json.js';
-import { RowWriter } from '../values/row-writer.js';
+import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { MysqlConnection } from './connection.js';
 import { backticked } from './dialect.js';
 import { Messages } from './messages.js';
@@ -24,13 +25,8 @@ function ddl(table: string): string {
 }
 
 // Naming the types saves the round trip that would look them up.
-async function write(
-  connection: MysqlConnection,
-  sql: string,
-  params: Json[],
-  types: string[],
-): Promise<number> {
-  return (await connection.execute({ sql, verb: 'dml', params, types }, { rows: new RowWriter() })).rowCount;
+function run(connection: MysqlConnection, sql: string, params: Json[], types: string[]): Promise<Result> {
+  return connection.execute({ sql, verb: 'dml', params, types }, { rows: new RowWriter() });
 }
 
 export const ledger: Ledger<MysqlConnection> = {
@@ -58,16 +54,18 @@ export const ledger: Ledger<MysqlConnection> = {
     const sql = `insert into ${table} (id, request_hash, expires_at) values (?, ?, ${expiry}) on duplicate key update
       claims = claims + 1, ${live('request_hash', '?')}, ${live('answer', 'null')}, ${live('expires_at', expiry)}`;
     const fresh = [requestHash, Math.round(ttlMs) * 1000];
-    if ((await write(connection, sql, [id, ...fresh, ...fresh], ['char', 'char'])) === 1) return undefined;
+    const { rowCount } = await run(connection, sql, [id, ...fresh, ...fresh], ['char', 'char']);
+    // An update counts as two rows.
+    if (rowCount === 1) return undefined;
 
-    const [row] = await ownQuery<{ hash: string; answer: string | null }>(
+    const { rows } = await run(
       connection,
-      `select request_hash as hash, answer from ${table} where id = concat(?) for update`,
+      `select request_hash, answer from ${table} where id = ? for update`,
       [id],
+      ['char'],
     );
-    return row!.answer === null
-      ? undefined
-      : { requestHash: row!.hash, answer: Buffer.from(row!.answer, 'base64') };
+    const [storedHash, answer] = parseRows<[string, string | null]>(rows)[0]!;
+    return answer === null ? undefined : { requestHash: storedHash, answer: Buffer.from(answer, 'base64') };
   },
 
   async store(connection, table, id, answer) {
@@ -78,7 +76,7 @@ export const ledger: Ledger<MysqlConnection> = {
         'The statement ended its transaction, so its Idempotency-Key was not recorded.',
       );
     }
-    await write(
+    await run(
       connection,
       `update ${table} set answer = ? where id = ?`,
       [answer.toString('base64'), id],
@@ -86,11 +84,8 @@ export const ledger: Ledger<MysqlConnection> = {
     );
   },
 
-  purge: (connection, table, limit) =>
-    write(
-      connection,
-      `delete from ${table} where expires_at < ${NOW} order by expires_at, id limit ?`,
-      [limit],
-      [],
-    ),
+  async purge(connection, table, limit) {
+    const sql = `delete from ${table} where expires_at < ${NOW} order by expires_at, id limit ?`;
+    return (await run(connection, sql, [limit], [])).rowCount;
+  },
 };

@@ -78,7 +78,7 @@ function isMariadb({ version }: Fresh): boolean {
 function scrubRequest(fresh: Fresh, settings: Record<string, string>): Request {
   const tracked = fresh.tracked.split(',').filter(Boolean);
   const untracked = tracked.includes('*') ? [] : TRACKED.filter((name) => !tracked.includes(name));
-  const tracking =
+  const tracking: Record<string, string> =
     untracked.length > 0 ? { session_track_system_variables: [...tracked, ...untracked].join(',') } : {};
   const assignments = Object.entries({ ...settings, ...tracking })
     .filter(([name]) => !NOT_CONFIGURABLE.has(name.toLowerCase()))
@@ -86,13 +86,13 @@ function scrubRequest(fresh: Fresh, settings: Record<string, string>): Request {
   const all = ['NAMES utf8mb4', ...assignments, 'autocommit = 1'].join(', ');
 
   const messages = new Messages().reset();
-  // The role comes first: it may be what allows a setting, or the database.
   if (isMariadb(fresh))
-    messages
-      .query(`SET ROLE ${fresh.role === null ? 'NONE' : backticked(fresh.role)}`)
-      .query(`SET profiling = 0, ${all}`);
+    messages.query(
+      `SET ROLE ${fresh.role === null ? 'NONE' : backticked(fresh.role)}, profiling = 0, ${all}`,
+    );
   // MySQL gives the roles as a list that is quoted already, or as NONE.
   else messages.query(`SET ROLE ${fresh.role}`).query(`SET ${all}`);
+  // After the role, which may be what allows it.
   if (fresh.database !== null) messages.useDatabase(fresh.database);
   return messages.request();
 }

@@ -1,7 +1,7 @@
 import { ConnectionLostError, OutriggerError, type ErrorCode } from '../errors.js';
 
 export const Errno = {
-  UnknownColumn: 1054,
+  SortAborted: 1028,
   DuplicateKey: 1062,
   TableDenied: 1142,
   ColumnDenied: 1143,

@@ -29,7 +29,8 @@ const MAX_CACHED_LENGTH = 16 * 1024;
 const READ_TYPES_MAX_AGE_MS = 1000;
 
 // Nothing that starts so can end a transaction. Anything but blanks and plain comments before it is in doubt.
-const QUERY = /^(?:[\s(]|\/\*(?!M?!)[^*]*\*\/)*(?:select|with|values|table|show)[\s(*]/i;
+const QUERY =
+  /^(?:[\s(]|(?:--[ \t]|#)[^\n]*\n|\/\*(?!M?!)(?:[^*]|\*(?!\/))*\*\/)*(?:select|with|values|table|show)[\s(*]/i;
 
 /** What can be told from the text of a statement. */
 export class Text {
@@ -99,11 +100,11 @@ export async function askServer(
 ): Promise<Typing> {
   const typing = { types: targets.map((): ValueType | undefined => undefined), asked: true, denied: false };
   const ask = async (indexes: number[]): Promise<void> => {
-    const { prefix, source, column: first } = targets[indexes[0]!]!;
+    const { scope, column: first } = targets[indexes[0]!]!;
     const names = [...new Set(indexes.map((index) => targets[index]!.column))];
     try {
       const list = typeof first === 'number' ? '*' : names.join(', ');
-      const { shape } = await connection.describeText(`${prefix} select ${list} from ${source}`);
+      const { shape } = await connection.describeText(`${scope.prefix} select ${list} from ${scope.source}`);
       for (const index of indexes) {
         const { column } = targets[index]!;
         const found = shape.columns[typeof column === 'number' ? column : names.indexOf(column)];
@@ -118,12 +119,14 @@ export async function askServer(
       } else typing.denied ||= errnoOf(error) === Errno.TableDenied || errnoOf(error) === Errno.ColumnDenied;
     }
   };
-  const groups = new Map<string, number[]>();
+  const scopes = new Map<Target['scope'], { named: number[]; placed: number[] }>();
   for (const [index, target] of targets.entries()) {
     if (!target) continue;
-    const key = `${typeof target.column} ${target.prefix} ${target.source}`;
-    if (!groups.get(key)?.push(index)) groups.set(key, [index]);
+    if (!scopes.has(target.scope)) scopes.set(target.scope, { named: [], placed: [] });
+    scopes.get(target.scope)![typeof target.column === 'string' ? 'named' : 'placed'].push(index);
   }
-  for (const indexes of groups.values()) await ask(indexes);
+  for (const { named, placed } of scopes.values()) {
+    for (const indexes of [named, placed]) if (indexes.length > 0) await ask(indexes);
+  }
   return typing;
 }

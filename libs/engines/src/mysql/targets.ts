@@ -4,10 +4,14 @@ import { splitArguments } from '../sql/escapes.js';
 import { isSymbol, keywordOf, tokenize, type Token } from '../sql/tokens.js';
 import { dialect } from './dialect.js';
 
-export interface Target {
-  /** The statement's WITH clause, if any, and the tables in scope: `${prefix} select … from ${source}`. */
+/** The statement's WITH clause, if any, and the tables in reach: `${prefix} select … from ${source}`. */
+interface Scope {
   prefix: string;
   source: string;
+}
+
+export interface Target {
+  scope: Scope;
   /** As written, or the place among all columns of an INSERT that lists none. */
   column: string | number;
 }
@@ -17,7 +21,7 @@ const INSERTS = words('INSERT REPLACE');
 const HEADS = words('SELECT UPDATE DELETE INSERT REPLACE');
 const MODIFIERS = words('LOW_PRIORITY HIGH_PRIORITY DELAYED IGNORE INTO');
 const AFTER_SOURCE = words(
-  'WHERE GROUP HAVING WINDOW ORDER LIMIT UNION EXCEPT INTERSECT INTO LOCK FOR RETURNING SET',
+  'WHERE GROUP HAVING WINDOW ORDER LIMIT UNION EXCEPT INTERSECT INTO LOCK FOR RETURNING SET FROM UPDATE',
 );
 const TRANSPARENT = words('COALESCE IFNULL');
 const OPERATORS = words('COLLATE DIV MOD BINARY INTERVAL END');
@@ -27,8 +31,6 @@ const MAX_DEPTH = 64;
 interface Node extends Token {
   children?: Node[];
 }
-
-type Scope = Omit<Target, 'column'>;
 
 /** One entry for each `?`. */
 export function findTargets(sql: string): (Target | undefined)[] {
@@ -76,19 +78,19 @@ class Finder {
   constructor(private readonly sql: string) {}
 
   walk(nodes: readonly Node[], outer: Scope | undefined, outerPrefix: string): void {
-    const head = keywordOf(nodes[0]) === 'WITH' ? nodes.findIndex((node) => HEADS.has(keywordOf(node))) : -1;
-    const prefix = head > 0 ? this.text(nodes, 0, head) : outerPrefix;
+    // Where there is none, FROM belongs to a function such as EXTRACT.
+    const head = nodes.findIndex((node) => HEADS.has(keywordOf(node)));
+    const prefix = head > 0 && keywordOf(nodes[0]) === 'WITH' ? this.text(nodes, 0, head) : outerPrefix;
     let scope = outer;
     let inserted: Scope | undefined;
     for (const [index, node] of nodes.entries()) {
       const word = keywordOf(node);
       // INSERT and REPLACE are also functions.
-      if (INSERTS.has(word) && !nodes[index + 1]?.children)
+      if (INSERTS.has(word) && !inserted && !nodes[index + 1]?.children)
         scope = inserted = this.insert(nodes, index + 1, prefix);
       else if (word === 'UPDATE' && inserted) scope = inserted;
       else if (word === 'UPDATE') scope = this.scopeAt(nodes, index + 1, prefix);
-      else if (word === 'FROM' && nodes.some((other) => HEADS.has(keywordOf(other))))
-        scope = this.scopeAt(nodes, index + 1, prefix);
+      else if (word === 'FROM' && head >= 0) scope = this.scopeAt(nodes, index + 1, prefix);
       else if (word === 'SELECT') scope = undefined;
       else if (scope) this.compare(nodes, index, scope);
       if (node.children) this.walk(node.children, scope, prefix);
@@ -123,9 +125,7 @@ class Finder {
       }
     };
     if (keywordOf(nodes[at]) === 'SELECT') {
-      const end = nodes.findIndex(
-        (node, index) => index > at && (keywordOf(node) === 'FROM' || AFTER_SOURCE.has(keywordOf(node))),
-      );
+      const end = nodes.findIndex((node, index) => index > at && AFTER_SOURCE.has(keywordOf(node)));
       store(nodes.slice(at + 1, end < 0 ? undefined : end));
     } else if (/^VALUES?$/.test(keywordOf(nodes[at]) ?? '')) {
       for (at++; nodes[at]?.children || isSymbol(nodes[at], ',') || keywordOf(nodes[at]) === 'ROW'; at++)
@@ -164,7 +164,7 @@ class Finder {
   }
 
   private assign(value: readonly Node[], scope: Scope, column: Target['column']): void {
-    for (const placeholder of placeholdersIn(value)) this.found.set(placeholder, { ...scope, column });
+    for (const placeholder of placeholdersIn(value)) this.found.set(placeholder, { scope, column });
   }
 
   private text(nodes: readonly Node[], start: number, end: number): string {
