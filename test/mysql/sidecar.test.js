@@ -8,7 +8,9 @@ import { startSidecar } from '../support/sidecar.js';
 
 const SCHEMA = `
   create table notes (id int primary key, body varchar(50));
-  create procedure add_and_commit(n int) begin insert into notes values (n, 'committed'); commit; end;
+  create procedure add_and_commit(n int) begin
+    commit; set session transaction read write; insert into notes values (n, 'committed'); commit;
+  end;
   create procedure count_notes(least_id int, out total int) begin
     select count(*) into total from notes where id >= least_id;
     select id from notes where id >= least_id order by id;
@@ -145,6 +147,7 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
     const sql = 'call add_and_commit(5)';
     const answers = [
       await sidecar.query(sql, [], { access: 'read' }),
+      await sidecar.post('/v1/call', { routine: 'add_and_commit', params: [5], access: 'read' }),
       await sidecar.post('/v1/batch', {
         statements: [{ sql: "insert into notes values (4, 'x')" }, { sql }],
       }),
@@ -152,6 +155,7 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
       await sidecar.post('/v1/batch', { statements: [{ sql: 'drop table notes' }] }),
     ];
     expect(answers.map(({ body }) => body.code)).toEqual([
+      'read_only',
       'read_only',
       'invalid_request',
       'invalid_request',
@@ -168,6 +172,8 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
     });
     const called = await sidecar.post('/v1/call', { routine: 'count_notes', params: { least_id: 102 } });
     expect(called.body).toMatchObject({ out: { total: 2 }, rows: [[102], [103]] });
+    const escaped = await sidecar.query('{call count_notes(?, ?)}', [103, null]);
+    expect(escaped.body).toMatchObject({ out: { total: 1 }, rows: [[103]] });
 
     const sql = 'select id from notes where id > 100 order by id';
     const path = `/v1/cursors/${(await sidecar.post('/v1/cursors', { sql })).body.cursor}`;

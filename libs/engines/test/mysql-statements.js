@@ -281,6 +281,21 @@ function routineTests(harness) {
     expect((await failureOf(call('twice', ['1']))).code).toBe('not_found');
   });
 
+  it('describes a call without making it', async () => {
+    const describeCall = (name, params) =>
+      harness.engine.routines.describe(harness.observer.connection, { name, params });
+    const int = { type: 'int', kind: 'integer' };
+    expect(await describeCall('swap', [1, 2])).toEqual({
+      params: [int, int],
+      columns: [
+        { name: 'b', ...int },
+        { name: 'c', ...int },
+      ],
+    });
+    expect((await describeCall('add_item', [])).columns).toEqual([{ name: 'return', ...int }]);
+    expect(await harness.observer.ids()).toEqual([]);
+  });
+
   it('commits a procedure that has no parameters', async () => {
     expect((await call('escape_by_commit', [])).out).toEqual({});
     expect(await harness.observer.ids()).toEqual([1]);

@@ -116,7 +116,7 @@ class Query implements Work<QueryAnswer> {
     const { results, replayed } = await call.datasource!.ledger.once(
       call,
       link.connection,
-      { key, attempt, options: {} },
+      { key, attempt, options: { sealed: this.effect === 'other' } },
       async () => [await this.executeUncommitted(link.connection)],
     );
     return { result: results[0]!, server: serverOf(link), replayed };

@@ -1,7 +1,8 @@
 // Functions and procedures. Only names from the catalog become SQL.
+import type { ValueType } from '../contract.js';
 import { invalidRequest } from '../errors.js';
-import type { Routines } from '../features.js';
-import { resolveOverload } from '../overloads.js';
+import type { RoutineCall, RoutineInfo, Routines } from '../features.js';
+import { resolveOverload, type Resolved } from '../overloads.js';
 import { RowWriter } from '../values/row-writer.js';
 import type { MysqlConnection } from './connection.js';
 import { backticked } from './dialect.js';
@@ -9,15 +10,12 @@ import { metadata } from './metadata.js';
 import { Output } from './output.js';
 import { unsent } from './server-errors.js';
 import { ask } from './session.js';
-import { typeByName } from './types.js';
+import { typeByName, UNKNOWN } from './types.js';
 
 export const routines: Routines<MysqlConnection> = {
   call: (connection, call, rows, budget) =>
     connection.channel.call(async () => {
-      const schema = call.schema ?? (await currentDatabase(connection));
-      const candidates = await metadata.routines(connection, { schema, name: call.name }).catch(unsent);
-      // With no overloads to pick among, `types` says how a value is to be read.
-      const { routine, args } = resolveOverload(candidates, call, () => true);
+      const { routine, args } = await resolve(connection, call);
       const invocation = `${backticked(routine.schema)}.${backticked(routine.name)}(${args.map(() => '?').join(', ')})`;
       const params = args.map(({ value = null }) => value);
       const types = args.map(({ givenType, type }) => givenType ?? typeByName(type)?.type);
@@ -36,7 +34,26 @@ export const routines: Routines<MysqlConnection> = {
       const result = output.out ? ran : { ...output.result(), warnings: ran.warnings };
       return { ...result, out: { columns, rows: values.length > 0 ? values : Buffer.from('[]') } };
     }),
+
+  async describe(connection, call) {
+    const { routine, args } = await resolve(connection, call);
+    const typeOf = (name = ''): ValueType => typeByName(name) ?? UNKNOWN;
+    const outputs = routine.returns
+      ? [{ name: 'return', type: routine.returns }]
+      : args.filter(({ mode }) => mode !== 'in');
+    return {
+      params: Object.keys(call.params).map((key) => typeOf(args.find((arg) => arg.key === key)?.type)),
+      columns: outputs.map(({ name, type }) => ({ name: name!, ...typeOf(type) })),
+    };
+  },
 };
+
+async function resolve(connection: MysqlConnection, call: RoutineCall): Promise<Resolved<RoutineInfo>> {
+  const schema = call.schema ?? (await currentDatabase(connection));
+  const candidates = await metadata.routines(connection, { schema, name: call.name }).catch(unsent);
+  // With no overloads to pick among, `types` says how a value is to be read.
+  return resolveOverload(candidates, call, () => true);
+}
 
 async function currentDatabase({ wire }: MysqlConnection): Promise<string> {
   const [row] = await ask<{ name: string | null }>(wire, 'select database() as name').catch(unsent);
