@@ -1,8 +1,8 @@
 import type { MetadataFilter, RoutineInfo } from '../features.js';
 import type { JdbcConnection } from '../jdbc/connection.js';
 import { groupBy } from '../jdbc/metadata.js';
-import type { Argument, Resolved } from '../jdbc/overloads.js';
 import { callableRoutines, type Invocation } from '../jdbc/routines.js';
+import type { Argument, Resolved } from '../overloads.js';
 import type { InformixConnection } from './connection.js';
 import { dialect } from './dialect.js';
 import { parseSignature } from './signature.js';

@@ -1,9 +1,10 @@
-import type { Column, Result } from '../contract.js';
-import type { RoutineInfo, RoutineResult, Routines } from '../features.js';
-import { RowWriter } from '../values/row-writer.js';
-import { resolveOverload, type Argument, type Resolved } from './overloads.js';
+import type { Column } from '../contract.js';
+import type { RoutineCall, RoutineInfo, RoutineResult, Routines } from '../features.js';
+import { resolveOverload, type Argument, type Resolved } from '../overloads.js';
+import { RowWriter, type ByteBudget } from '../values/row-writer.js';
+import { unsent } from './connection.js';
 import type { StandardConnection } from './standard-connection.js';
-import { valueTypeOf } from './types.js';
+import { valueTypeNamed, valueTypeOf } from './types.js';
 
 /** How one call is written. */
 export interface Invocation {
@@ -14,53 +15,76 @@ export interface Invocation {
   givesValue?: boolean;
 }
 
-export interface RoutineTraits<C, R> {
+export interface RoutineTraits<C, R extends RoutineInfo> {
   /** The routines of exactly this name. */
   find(connection: C, schema: string | undefined, name: string): Promise<R[]>;
   invocation(resolved: Resolved<R>, overloaded: boolean): Invocation;
 }
 
+// An unquoted name is stored in one letter case or the other.
+const FOLDS = [String, (name: string) => name.toUpperCase(), (name: string) => name.toLowerCase()];
+
 /** Routines through CallableStatement. */
 export function callableRoutines<C extends StandardConnection, R extends RoutineInfo>(
   traits: RoutineTraits<C, R>,
 ): Routines<C> {
+  async function resolve(connection: C, call: RoutineCall): Promise<Invocation & { routine: R }> {
+    let candidates: R[] = [];
+    for (const fold of FOLDS) {
+      candidates = await traits
+        .find(connection, call.schema && fold(call.schema), fold(call.name))
+        .catch(unsent);
+      if (candidates.length > 0) break;
+    }
+    const resolved = resolveOverload(candidates, call);
+    return { ...traits.invocation(resolved, candidates.length > 1), routine: resolved.routine };
+  }
+
   return {
-    async call(connection, call, rows) {
-      let candidates: R[] = [];
-      // An unquoted name is stored in one letter case or the other.
-      for (const fold of [
-        String,
-        (name: string) => name.toUpperCase(),
-        (name: string) => name.toLowerCase(),
-      ]) {
-        candidates = await traits.find(connection, call.schema && fold(call.schema), fold(call.name));
-        if (candidates.length > 0) break;
-      }
-      const invocation = traits.invocation(resolveOverload(candidates, call), candidates.length > 1);
-      return invoke(connection, invocation, rows);
+    call: async (connection, call, rows, budget) =>
+      invoke(connection, await resolve(connection, call), rows, budget),
+
+    async describe(connection, call) {
+      const { sql, args, givesValue, routine } = await resolve(connection, call);
+      const out = outputsOf(args).map(({ name, type }) => ({ name, ...valueTypeNamed(type) }));
+      if (givesValue) out.unshift({ name: 'return', ...valueTypeNamed(routine.returns!) });
+      const typeOf = (key: string): string => args.find((arg) => arg.key === key)?.type ?? 'unknown';
+      return {
+        params: Object.keys(call.params).map((key) => valueTypeNamed(typeOf(key))),
+        columns:
+          out.length > 0 ? out : (await connection.describe({ sql, verb: 'other', params: [] })).columns,
+      };
     },
   };
+}
+
+function outputsOf(args: readonly Argument[]): { name: string; type: string }[] {
+  return args.flatMap(({ mode, name, type }, index) =>
+    mode === 'in' ? [] : { name: name ?? String(index + 1), type },
+  );
 }
 
 async function invoke(
   connection: StandardConnection,
   { sql, args, givesValue }: Invocation,
   rows: RowWriter,
+  budget: ByteBudget | undefined,
 ): Promise<RoutineResult> {
   connection.admit(sql);
-  const output = connection.outputTo(givesValue ? new RowWriter() : rows);
+  const output = connection.outputTo(givesValue ? new RowWriter({ budget }) : rows);
   const reply = await connection.request(
     { op: 'call', sql, args: args.map(({ mode, type, value = null }) => ({ mode, type, value })) },
     output.sink,
   );
-  let result: Result = output.result(reply, false);
+  let result = output.result(reply, false);
 
-  const outputs = args.map((arg, index) => ({ ...arg, index })).filter((arg) => arg.mode !== 'in');
-  const columns: Column[] = reply.out!.map((type, place) => {
-    const { name, index } = outputs[place]!;
-    return { name: name ?? String(index + 1), ...valueTypeOf(type) };
-  });
+  const outputs = outputsOf(args);
+  const columns: Column[] = reply.out!.map((type, place) => ({
+    name: outputs[place]!.name,
+    ...valueTypeOf(type),
+  }));
   const cells = reply.out!.map(({ json }) => json);
+  new RowWriter({ budget }).charge(cells.reduce((bytes, cell) => bytes + Buffer.byteLength(cell), 0));
   if (givesValue && result.columns.length > 0) {
     columns.unshift({ ...result.columns[0]!, name: 'return' });
     cells.unshift(result.rowCount === 0 ? 'null' : result.rows.toString('utf8', 1, result.rows.length - 1));

@@ -25,7 +25,14 @@ const KINDS: Partial<Record<Form, ValueKind>> = {
   zoned_timestamp: 'timestamp',
 };
 
-export function valueTypeOf({ type, form, array }: DriverType): ValueType {
+export function valueTypeOf({ type, form, array }: Omit<DriverType, 'jdbcType'>): ValueType {
   const described = { type: type.toLowerCase(), kind: KINDS[form] ?? (form as ValueKind) };
   return array ? { ...described, array } : described;
+}
+
+/** For a type that no driver has described. */
+export function valueTypeNamed(type: string): ValueType {
+  const element = type.replace(/\s*(array)?(\[\d*\])*$/i, '');
+  const form = Object.entries(STANDARD_TYPE_NAMES).find(([name]) => new RegExp(name, 'i').test(element))?.[1];
+  return valueTypeOf({ type, form: (form ?? 'text') as DriverType['form'], array: element !== type });
 }

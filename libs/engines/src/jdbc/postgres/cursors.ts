@@ -31,6 +31,7 @@ export const cursors: Cursors<PgjdbcConnection> = {
       update: (values) => cursor.update(bySource(values)),
       delete: () => cursor.delete(),
       insert: (values) => cursor.insert(bySource(values)),
+      exists: cursor.exists?.bind(cursor),
       close: () => cursor.close(),
     };
   },
