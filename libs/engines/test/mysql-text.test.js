@@ -1,10 +1,13 @@
 // The parts of the MySQL engine that need no server.
+import { PassThrough } from 'node:stream';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { toSessionZone, toUtc } from '#engines/mysql/datetime.js';
 import { positions, toPosition } from '#engines/mysql/positions.js';
+import { ask } from '#engines/mysql/session.js';
 import { Text } from '#engines/mysql/statements.js';
 import { findTargets } from '#engines/mysql/targets.js';
+import { Wire } from '#engines/mysql/wire.js';
 
 const SEEDED = { seed: 7, numRuns: 300 };
 
@@ -108,5 +111,57 @@ describe('GTID positions', () => {
     const pair = [held, wanted].map(toPosition);
     expect(pair.every(positions.isValid)).toBe(true);
     expect(positions.reached(...pair)).toBe(reached);
+  });
+});
+
+describe('the wire, on a fake socket', () => {
+  const counted = (text) => [
+    0xfc,
+    Buffer.byteLength(text) & 0xff,
+    Buffer.byteLength(text) >> 8,
+    ...Buffer.from(text),
+  ];
+  const framed = (packet) => [packet.length & 0xff, packet.length >> 8, 0, 0, ...packet];
+  const COLUMN = [
+    ...['def', '', '', '', 'v', ''].flatMap(counted),
+    12,
+    45,
+    0,
+    0,
+    0,
+    0,
+    0,
+    253,
+    0,
+    0,
+    0,
+    0,
+    0,
+  ];
+  const EOF = [0xfe, 0, 0, 2, 0];
+
+  it('reads the same rows wherever the network cuts them', async () => {
+    const cells = fc.array(fc.option(fc.string({ unit: 'grapheme', maxLength: 100, size: 'max' })));
+    const property = fc.asyncProperty(
+      cells,
+      fc.array(fc.integer({ min: 1, max: 40 }), { minLength: 1 }),
+      async (values, sizes) => {
+        let receive;
+        const answer = ask(
+          new Wire({ socket: new PassThrough(), onData: (handler) => (receive = handler) }),
+          'select',
+        );
+        const rows = values.map((value) => (value === null ? [0xfb] : counted(value)));
+        const bytes = Buffer.from([[1], COLUMN, EOF, ...rows, EOF].flatMap(framed));
+        const reused = Buffer.alloc(40);
+        for (let at = 0, turn = 0; at < bytes.length;) {
+          const length = bytes.copy(reused, 0, at, at + sizes[turn++ % sizes.length]);
+          receive(reused, length);
+          at += length;
+        }
+        expect(await answer).toEqual(values.map((v) => ({ v })));
+      },
+    );
+    await fc.assert(property, { ...SEEDED, numRuns: 100 });
   });
 });
