@@ -221,6 +221,23 @@ function implicitCommitTests(harness) {
     expect(await harness.observer.ids()).toEqual([7]);
   });
 
+  it('keeps a reader from ending its transaction, although it has learned the id', async () => {
+    const client = await harness.connect();
+    await client.run('set profiling = 1', [], { readOnly: true });
+    await client.connection.begin({ readOnly: true });
+    const [xid] = (await client.rows('show profiles'))
+      .join()
+      .match(/'outrigger-[^']*'/g)
+      .slice(-1);
+    for (const sql of [
+      `begin not atomic xa end ${xid}; xa rollback ${xid}; end`,
+      `/*!50000xa*/ end ${xid}`,
+      `execute immediate concat('x', "a end ${xid}")`,
+    ])
+      expect((await failureOf(client.run(sql))).code).toBe('read_only');
+    expect((await failureOf(client.run('call escape_by_commit()'))).code).toBe('read_only');
+  });
+
   it('keeps the rest of a batch in a transaction', async () => {
     const client = await harness.connect();
     await client.connection.begin({});

@@ -39,12 +39,15 @@ export class Text {
   readonly certainParamCount: number | undefined;
   /** SHOW PROFILES would still list this borrower's statements after a reset. */
   readonly mayProfile: boolean;
+  /** It is, or could make up, an XA statement. No keyword can be hidden from this. */
+  readonly mayUseXa: boolean;
   remembered: { typing: Typing; expiresAt: number } | undefined;
   private found: (Target | undefined)[] | undefined;
 
   constructor(private readonly sql: string) {
     this.isQuery = QUERY.test(sql.slice(0, 2000));
     this.certainParamCount = /\\|\/\*M?!/.test(sql) ? undefined : sql.split('?').length - 1;
+    this.mayUseXa = !this.isQuery && /(?<![a-z_])(xa|execute|prepare)\b/i.test(sql);
     this.mayProfile = !this.isQuery && /\bprofiling`?\s*:?=/i.test(sql);
   }
 

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { TransactionOptions } from '../contract.js';
 import { invalidRequest, OutriggerError } from '../errors.js';
+import type { Verb } from '../sql/classify.js';
 import type { Channel } from './channel.js';
 import { Status } from './exchange.js';
 import { Messages } from './messages.js';
@@ -55,11 +56,13 @@ export class Transactions {
     this.xid = xid;
   }
 
-  /** Refuses what could end a transaction that must not end, and has no seal. */
-  admit(text: Text, verb: string): void {
+  /** Refuses what could end a transaction that must not end. */
+  admit(text: Text, verb: Verb): void {
     const { options } = this;
-    if (!options || !mustNotEnd(options) || this.xid || text.isQuery || verb === 'savepoint') return;
-    if (options.readOnly || verb !== 'dml') throw this.refusal();
+    if (!options || !mustNotEnd(options) || text.isQuery) return;
+    // A profile or the process list can give the id away, so a reader may not even try to use it.
+    if (options.readOnly && text.mayUseXa) throw this.refusal();
+    if (!this.xid && verb !== 'savepoint' && (options.readOnly || verb !== 'dml')) throw this.refusal();
   }
 
   /** Says why a statement failed, where the seal is the reason. */
