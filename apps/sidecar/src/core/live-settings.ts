@@ -134,7 +134,8 @@ export class LiveSettings {
     this.log.level = settings.log.level;
     this.poll();
     if (trigger === 'rotation') return this.log.info('Rotated files have been applied');
-    // Files that were refused have been read again with the rest.
+    // The files have been read again with the rest, and what was read under the old YAML may name a revoked token.
+    this.incoming = undefined;
     this.refusals.clear();
     for (const text of [...loaded.warnings, warning]) if (text) this.log.warn(text);
     if (restartNeeded.length > 0) this.log.warn({ restartNeeded }, 'Some settings need a restart');

@@ -57,7 +57,7 @@ function trustedLength(tokens: readonly Token[], syntax: Syntax): number {
   if (doubt < 0) return tokens.length;
   // One stray quote turns all that follows inside out, and it can be in any earlier string.
   const firstString = tokens.findIndex(({ type }) => type === 'string');
-  return Math.min(doubt, firstString < 0 ? doubt : firstString + 1);
+  return firstString < 0 ? doubt : Math.min(doubt, firstString);
 }
 
 function withoutLiterals(tokens: readonly Token[], syntax: Syntax): string {
