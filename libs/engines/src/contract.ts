@@ -109,6 +109,9 @@ export interface Statement {
   types?: readonly (string | null | undefined)[];
 }
 
+/** In `types`, every engine takes this name for a binary parameter, whatever its own is. */
+export const BINARY_TYPE = 'bytea';
+
 export interface ExecuteOptions {
   rows: RowWriter;
   /** Outside a transaction: run so that no SQL can write. A refused write has code `read_only`. */

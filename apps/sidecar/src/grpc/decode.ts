@@ -1,12 +1,14 @@
 // Reads a protobuf request into the plain data that REST would have brought, for libs/query to validate.
 import { isUtf8 } from 'node:buffer';
 import protobuf from 'protobufjs';
+import { BINARY_TYPE } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import { wordsOf } from './schema.js';
 import { tooDeep, toParam, type ValueMessage } from './values.js';
 
 export type Body = Record<string, unknown>;
 
+type ParamSet = { params: ValueMessage[]; namedParams: Record<string, ValueMessage> };
 type Convert = (value: never) => unknown;
 
 // Protobuf needs two fields where JSON has one that is an array or an object.
@@ -47,6 +49,7 @@ function messageConverter(type: protobuf.Type): (message: Body) => Body {
       { key: BY_NAME[field.name] ?? field.name, convert: fieldConverter(field) },
     ]),
   );
+  const isStatement = 'sql' in type.fields && 'params' in type.fields;
   return (message) => {
     const body: Body = {};
     // A decoded message owns only the fields that were sent, and its lists and maps.
@@ -57,8 +60,23 @@ function messageConverter(type: protobuf.Type): (message: Body) => Body {
       if (field!.key in body) throw invalidRequest(`Give ${field!.key} or named_${field!.key}, not both.`);
       body[field!.key] = value;
     }
+    if (isStatement) markBinary(message, body);
     return body;
   };
+}
+
+/** Bytes travel on as base64, which would be stored as text where the server cannot tell a parameter's type. */
+function markBinary(message: Body, body: Body): void {
+  const sets = body.paramSets ? (message.paramSets as Body[]) : [message];
+  for (const { params, namedParams } of sets as ParamSet[]) {
+    const values = params.length > 0 ? params.entries() : Object.entries(namedParams);
+    for (const [key, value] of values) {
+      if (value.kind !== 'bytesValue') continue;
+      const types = (body.types ??= params.length > 0 ? [] : {}) as Body;
+      while (Array.isArray(types) && types.length < params.length) types.push(null);
+      types[key] ??= BINARY_TYPE;
+    }
+  }
 }
 
 /** Gives undefined for what protobuf cannot tell from a field that was left out. */

@@ -8,22 +8,9 @@ import type { LiveSettings } from '../core/live-settings.js';
 import { decoderFor, type Body } from './decode.js';
 import { encoderFor } from './encode.js';
 import { Exchange, type Rpc } from './exchange.js';
+import type { Method, Streams } from './method.js';
 
 export type Handler = (rpc: Rpc, respond?: sendUnaryData<Buffer>) => void;
-
-/** The streamed sides of an RPC. */
-export interface Streams {
-  /** Sends an answer before the last. A promise means "wait". */
-  send(answer: object | Buffer): Promise<void> | undefined;
-  /** The requests after the first. */
-  rest?: AsyncIterable<Body>;
-}
-
-export interface Method {
-  operation: Operation;
-  /** Gives the answer, or the last one of a stream. */
-  run(call: Call, body: Body, streams: Streams): object | void | Promise<object | void>;
-}
 
 // Work is cancelled this far ahead of the client's deadline, so that the verdict can still reach it.
 const MARGIN_SHARE = 0.2;

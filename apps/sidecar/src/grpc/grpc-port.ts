@@ -3,7 +3,6 @@ import { createServer as createTlsServer } from 'node:tls';
 import { Inject, Injectable } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
 import type { Settings } from '#config/settings.js';
-import { messageOf } from '#engines/errors.js';
 import { listen } from '../core/listen.js';
 import { LiveSettings } from '../core/live-settings.js';
 import type { GrpcServer } from './grpc-server.js';
@@ -30,8 +29,7 @@ export class GrpcPort {
     if (!address) return undefined;
     this.tls = this.handshaker(settings.current.tls);
     settings.follow((next) => {
-      // Whether the port speaks TLS is settled at the start.
-      const tls = this.tls && (this.handshaker(next.tls) ?? this.tls);
+      const tls = this.handshaker(next.tls);
       return () => void (this.tls = tls);
     });
     return listen(this.listener, address, 'OUTRIGGER_GRPC_LISTEN');
@@ -75,7 +73,7 @@ export class GrpcPort {
       const { GrpcServer } = await import('./grpc-server.js');
       return await GrpcServer.start(this.app);
     } catch (error) {
-      this.settings.log.error({ cause: messageOf(error) }, 'gRPC could not be loaded');
+      this.settings.log.error({ err: error }, 'gRPC could not be loaded');
       return (this.server = undefined);
     }
   }

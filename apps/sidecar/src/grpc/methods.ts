@@ -1,14 +1,14 @@
 // What each RPC of outrigger.v1 asks of the gateway.
-import type { Column } from '#engines/contract.js';
-import { invalidRequest } from '#engines/errors.js';
-import type { RowStream } from '#engines/values/row-writer.js';
+import type { Column, Rows } from '#engines/contract.js';
+import { objectKeys, type RowStream } from '#engines/values/row-writer.js';
 import type { QueryAnswer } from '#query/answers.js';
-import type { Call, Operation } from '#query/call.js';
+import type { Call } from '#query/call.js';
 import type { MetadataKind } from '#query/catalog.js';
 import type { Gateway } from '#query/gateway.js';
 import type { Admin } from '../admin/admin.js';
 import type { Body } from './decode.js';
-import type { Method, Streams } from './grpc-door.js';
+import { lobMethodsOf } from './lob-methods.js';
+import { flatten, method, split, type Method, type Streams } from './method.js';
 import { DELIMITED, tagOf } from './proto-writer.js';
 import { RowTranscoder } from './row-transcoder.js';
 
@@ -45,6 +45,11 @@ export function methodsOf(gateway: Gateway, admin: Admin): Record<string, Method
         : sessions.batch(call, ...split(body, 'session')),
     ),
     Describe: method('describe', (call, body) => gateway.describe(call, body)),
+    Call: method('call', async (call, body) => {
+      const answer = await gateway.routines.call(call, body);
+      return { ...flatten(answer), out: outOf(answer.result.out) };
+    }),
+    ...lobMethodsOf(gateway.lobs),
 
     OpenSession: method('session', (call, body) => sessions.open(call, body)),
     Commit: onSession('commit'),
@@ -76,20 +81,9 @@ export function methodsOf(gateway: Gateway, admin: Admin): Record<string, Method
   };
 }
 
-function method(operation: Operation, run: Method['run']): Method {
-  return { operation, run };
-}
-
-/** Takes out the id that REST has in its path. */
-function split(body: Body, field: 'session' | 'cursor' | 'lob'): [id: string, rest: Body] {
-  const { [field]: id, ...rest } = body;
-  if (id === undefined) throw invalidRequest(`The field ${field} is missing.`);
-  return [id as string, rest];
-}
-
-function flatten({ result, server, position, replayed }: QueryAnswer): object {
-  const { columns, rows, rowCount, truncated, generatedKeys, warnings } = result;
-  return { columns, rows, rowCount, truncated, generatedKeys, warnings, server, position, replayed };
+function outOf({ columns, rows }: Rows): Record<string, Buffer> {
+  const cells = new RowTranscoder().cells(columns, rows);
+  return Object.fromEntries(objectKeys(columns).map((name, index) => [name, cells[index]!]));
 }
 
 class RowMessages implements RowStream {

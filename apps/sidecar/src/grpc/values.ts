@@ -32,7 +32,8 @@ export function toParam(message: ValueMessage | null, depth = 0): Json {
     case 'bytesValue':
       return Buffer.from(value as Uint8Array).toString('base64');
     case 'jsonValue':
-      return parseJson(value as string);
+      // Verbatim, since a plain null would mean NULL.
+      return parseJson(value as string) ?? new ExactNumber('null');
     case 'arrayValue':
       if (depth === MAX_ARRAY_DEPTH) throw tooDeep();
       return (value as { values: ValueMessage[] }).values.map((item) => toParam(item, depth + 1));
