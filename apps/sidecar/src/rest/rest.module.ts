@@ -1,6 +1,7 @@
 import { Module } from '@nestjs/common';
 import { APP_FILTER } from '@nestjs/core';
 import { AdminModule } from '../admin/admin.module.js';
+import { OpenApiController } from '../openapi/openapi.controller.js';
 import { AdminController } from './admin.controller.js';
 import { CursorsController } from './cursors.controller.js';
 import { FrontDoor } from './front-door.js';
@@ -19,6 +20,7 @@ import { SessionsController } from './sessions.controller.js';
     RoutinesController,
     LobsController,
     AdminController,
+    OpenApiController,
   ],
   providers: [FrontDoor, { provide: APP_FILTER, useClass: ProblemFilter }],
 })
