@@ -1,5 +1,6 @@
 // A gRPC client as a user would make it: grpc-js and the shipped .proto files, and none of the sidecar's code.
 import { readdirSync } from 'node:fs';
+import { PassThrough } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
@@ -64,10 +65,18 @@ export function connectGrpc(
       const { method, settings } = prepare(name, extra);
       return answered((done) => client.makeUnaryRequest(...method, request, ...settings, done));
     },
-    /** A readable stream of the answers. */
-    stream(name, request, extra) {
+    /** Yields the answers, and then throws if the call failed. Leaving the loop cancels it. */
+    async *stream(name, request, extra) {
       const { method, settings } = prepare(name, extra);
-      return client.makeServerStreamRequest(...method, request, ...settings).on('error', explain);
+      const call = client.makeServerStreamRequest(...method, request, ...settings);
+      const failure = new Promise((resolve) => call.on('error', resolve).on('status', () => resolve()));
+      try {
+        // The call's own iterator drops the answers that it holds when an error comes.
+        yield* call.pipe(new PassThrough({ objectMode: true, highWaterMark: 1 }));
+        if (await failure) throw explain(await failure);
+      } finally {
+        call.cancel();
+      }
     },
     /** Write the requests to the promise's `call`, and end it. */
     upload(name, extra) {
@@ -76,6 +85,12 @@ export function connectGrpc(
     },
     close: () => client.close(),
   };
+}
+
+export async function collect(iterable) {
+  const items = [];
+  for await (const item of iterable) items.push(item);
+  return items;
 }
 
 /** The error of a call that must fail. */
