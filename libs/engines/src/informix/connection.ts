@@ -16,7 +16,7 @@ const TRAITS = {
   constraintPattern: /constraint \((?:[^.()]*\.)?([^()]+)\)/i,
 };
 
-const LOGGING = "SELECT is_logging FROM sysmaster:sysdatabases WHERE name = DBINFO('dbname')";
+const LOGGING = "SELECT is_logging, is_ansi FROM sysmaster:sysdatabases WHERE name = DBINFO('dbname')";
 const HAS_TRIGGERS = "SELECT COUNT(*) FROM 'informix'.systriggers";
 const SYNTAX_ERRORS = [-201, -202, -206, -217];
 // SET LOCK MODE takes a small integer of seconds.
@@ -48,8 +48,9 @@ export class InformixConnection extends StandardConnection {
 
   override async setUp(purpose: ConnectOptions['purpose']): Promise<void> {
     if (purpose === 'monitor') return;
-    const [logging] = await this.ownRows<[number]>(LOGGING);
+    const [logging] = await this.ownRows<[logged: number, ansi: number]>(LOGGING);
     this.logged = logging?.[0] !== 0;
+    this.beginsImplicitly = logging?.[1] === 1;
     // With no database open there is no catalog to ask.
     if (logging) this.hasTriggers = Number((await this.ownRows<[string]>(HAS_TRIGGERS))[0]![0]) > 0;
     if (this.setUpStatements().length > 0) await this.scrub();
@@ -102,7 +103,8 @@ export class InformixConnection extends StandardConnection {
       readOnly && 'READ ONLY',
     ];
     const set = modes.filter(Boolean).join(', ');
-    await this.request({ op: 'begin', statements: set ? [`SET TRANSACTION ${set}`] : [] });
+    const statements = set ? [`SET TRANSACTION ${set}`] : [];
+    await this.request({ op: 'begin', statements, endsImplicit: this.beginsImplicitly });
   }
 
   protected override async endTransaction(op: 'commit' | 'rollback'): Promise<void> {

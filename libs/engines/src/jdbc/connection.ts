@@ -63,6 +63,8 @@ export abstract class JdbcConnection implements Connection {
   protected doomed = false;
   /** The open transaction is the engine's own, and the scrub that comes next will roll it back. */
   protected rollbackOwed = false;
+  /** Even in auto-commit mode, a statement that fails or is only prepared can leave a transaction open. */
+  protected beginsImplicitly = false;
   /** How many cancels have been asked for. */
   protected cancels = 0;
 
@@ -163,7 +165,7 @@ export abstract class JdbcConnection implements Connection {
     const statements = this.resetStatements();
     // Its locks must be gone before the next borrower starts, also when it is to be replaced.
     if (!statements) await this.rollback();
-    else await this.request({ op: 'reset', statements });
+    else await this.request({ op: 'reset', statements, endsImplicit: this.beginsImplicitly });
     this.readOnly = this.doomed = this.rollbackOwed = false;
     return statements !== undefined;
   }

@@ -55,15 +55,12 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
   }
 
   private runningJvm(settings: JdbcConnectionSettings): Promise<Jvm> {
-    if (this.jvm?.ended) this.jvm = this.starting = undefined;
-    return (this.starting ??= this.start(settings));
+    if (this.jvm && !this.jvm.ended && !this.starting) return Promise.resolve(this.jvm);
+    return (this.starting ??= this.start(settings).finally(() => (this.starting = undefined)));
   }
 
   private async start({ jdbc }: JdbcConnectionSettings): Promise<Jvm> {
-    const command = await bridgeCommand(jdbc, this.driverHint).catch((error: unknown) => {
-      this.starting = undefined;
-      throw error;
-    });
+    const command = await bridgeCommand(jdbc, this.driverHint);
     if (this.closed) throw new ConnectError('The JDBC bridge was stopped', 'unreachable');
     const jvm = (this.jvm = new Jvm(command));
     await jvm.ready;

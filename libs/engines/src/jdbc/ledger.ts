@@ -22,7 +22,7 @@ export function portableLedger<C extends JdbcConnection>(traits: LedgerTraits<C>
   const { answerType, tableOptions = '', waitingForLocks = (_, work) => work() } = traits;
   const ddl = (table: string): string =>
     `CREATE TABLE ${plainName(table)} (id CHAR(64) NOT NULL PRIMARY KEY, request_hash CHAR(64) NOT NULL, ` +
-    `answer ${answerType}, expires_at DECIMAL(19, 0) NOT NULL)${tableOptions}`;
+    `answer ${answerType}, expires_at DECIMAL(19, 0) NOT NULL, UNIQUE (expires_at, id))${tableOptions}`;
 
   return {
     ddl,

@@ -29,7 +29,7 @@ export interface StandardTraits {
 
 /** A connection that relies on JDBC alone, and so has to judge by a statement's text what it may have done. */
 export class StandardConnection extends JdbcConnection {
-  /** The most that this borrower may have left behind. */
+  /** The most that may have been left on the connection. */
   protected residue: Residue = Residue.None;
 
   constructor(
@@ -124,9 +124,7 @@ export class StandardConnection extends JdbcConnection {
   }
 
   protected resetStatements(): string[] | undefined {
-    const { residue } = this;
-    this.residue = Residue.None;
-    return this.settings.jdbc.resetStatements ?? (residue === Residue.None ? [] : undefined);
+    return this.settings.jdbc.resetStatements ?? (this.residue === Residue.None ? [] : undefined);
   }
 
   protected toError(failure: Failure): Error {

@@ -98,8 +98,10 @@ final class Parameters {
       case DECIMAL:
         return decimal(text);
       case REAL:
+        require(!Float.valueOf(text).isInfinite() || text.endsWith("Infinity"));
         return Float.valueOf(text);
       case DOUBLE:
+        require(!Double.valueOf(text).isInfinite() || text.endsWith("Infinity"));
         return Double.valueOf(text);
       case DATE:
         return types.legacyTime ? java.sql.Date.valueOf(LocalDate.parse(text)) : LocalDate.parse(text);

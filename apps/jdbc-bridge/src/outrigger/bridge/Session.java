@@ -126,6 +126,7 @@ final class Session {
         connection.setReadOnly(true);
       }
       begin();
+      if (request.flag("endsImplicit")) connection.rollback();
       runStatements(call);
     } catch (SQLException failed) {
       rollBackAfter(call);
@@ -166,6 +167,7 @@ final class Session {
 
   private void reset(Call call) throws SQLException {
     cursors.closeAll();
+    if (call.request.flag("endsImplicit")) begin();
     rollback();
     Vendor.scrub(connection);
     connection.setAutoCommit(true);

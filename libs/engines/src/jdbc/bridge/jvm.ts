@@ -42,6 +42,8 @@ export class Jvm {
 
   constructor({ file, args }: Command) {
     this.ready = new Promise((resolve, reject) => ([this.onStarted, this.onStartFailed] = [resolve, reject]));
+    // Nobody awaits it if this constructor throws, as it does when no file descriptor is left.
+    this.ready.catch(() => undefined);
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^OUTRIGGER_/.test(name)));
     // In a group of its own, it misses the Ctrl-C that makes the sidecar drain. It ends when its input does.
     this.child = spawn(file, args, { env, detached: true, windowsHide: true });

@@ -1,0 +1,226 @@
+// The Informix dialect on a STAND-IN driver (see stand-in.js). live.test.js is the one for a real server.
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { HSQLDB_LOGIN, lacksHsqldb } from '../jdbc/servers.js';
+import { until } from '../support/conditions.js';
+import { runCommand, startSidecar } from '../support/sidecar.js';
+import { informixBehaviour, openSession } from './behaviour.js';
+import { startStandIn } from './stand-in.js';
+
+const SELECT = 'select id from or_orders where code = ?';
+const INSERT = 'insert into or_orders (code) values (?)';
+
+describe.skipIf(lacksHsqldb())('Informix, on a stand-in driver', () => {
+  const context = { uniqueCode: 'or_code unique (code)' };
+  let standIn, sidecar, sinceStart;
+
+  beforeAll(async () => {
+    standIn = await startStandIn();
+    sinceStart = standIn.watch();
+    const source = (url) => ({
+      url,
+      jdbc: { classpath: standIn.classpath.split(':') },
+      connectTimeoutMs: 60_000,
+    });
+    const onlyPrimary = (database) => standIn.url(database).replace(/\w+_SECONDARY=[^;]*;/g, '');
+    const datasources = {
+      default: { ...source(`${standIn.url()}DB_LOCALE=en_US.utf8`), idempotency: { enabled: true } },
+      ansi: source(onlyPrimary('ansi')),
+      unlogged: source(`${onlyPrimary('unlogged')}IFX_LOCK_MODE_WAIT=7`),
+    };
+    sidecar = await startSidecar({ yaml: JSON.stringify({ datasources }) });
+    Object.assign(context, { sidecar, createRoutine: standIn.createRoutine });
+    await until(async () => (await sidecar.status()).hdrEnabled);
+  });
+
+  afterAll(async () => {
+    await sidecar?.stop();
+    await standIn?.stop();
+  });
+
+  /** What the driver is asked for `work`, up to the end of the scrub or the close that follows. */
+  async function asked(work, datasource = 'default') {
+    const allReturned = async () =>
+      (await sidecar.get('/v1/status')).body.datasources[datasource].servers.every(
+        ({ pool }) => pool.borrowed === 0,
+      );
+    await until(allReturned);
+    const lines = standIn.watch();
+    await work();
+    await until(allReturned);
+    return lines()
+      .filter((line) => !/ connect |systriggers/.test(line))
+      .map((line) => line.replace(/^\w+ /, ''));
+  }
+
+  describe('as on a live server', () => informixBehaviour(context));
+
+  it('connects by server name, with monitors on sysmaster and no pool property passed on', () => {
+    const connects = sinceStart().filter((line) => line.startsWith('sales_b connect'));
+    expect(connects.find((line) => line.includes(' sysmaster '))).toMatch(
+      /IFX_SOC_TIMEOUT=\d+, LOGINTIMEOUT=60000/,
+    );
+    expect(connects.find((line) => line.includes(' sysmaster '))).not.toContain('DB_LOCALE');
+    expect(sinceStart().find((line) => line.startsWith('sales_a connect PUBLIC'))).toContain(
+      'DB_LOCALE=en_US.utf8',
+    );
+    expect(sinceStart().join('\n')).not.toMatch(/IFMX_CPM|_SECONDARY|HDRSWITCH/);
+    expect(sidecar.logs()).not.toContain(HSQLDB_LOGIN.password);
+  });
+
+  it('reads roles and lag from sysmaster, and sends reads to the secondary', async () => {
+    expect(await sidecar.status()).toMatchObject({
+      hdrType: 'primary',
+      servers: [
+        { name: 'sales_a', role: 'primary' },
+        { name: 'sales_b', role: 'secondary', lag: 250 },
+      ],
+    });
+    const read = async () =>
+      expect((await sidecar.query(SELECT, [1], { access: 'read' })).body.server.name).toBe('sales_b');
+    expect(await asked(read)).toEqual(['SET TRANSACTION READ ONLY', SELECT, 'scrubConnection']);
+  });
+
+  it('sets isolation for one transaction, and puts the lock mode back', async () => {
+    const work = async () => {
+      const session = await openSession(sidecar, { isolation: 'repeatable_read', lockTimeoutMs: 1500 });
+      await session.query(SELECT, [1]);
+      await session.close();
+    };
+    expect(await asked(work)).toEqual([
+      'SET LOCK MODE TO WAIT 2',
+      'SET TRANSACTION ISOLATION LEVEL REPEATABLE READ',
+      SELECT,
+      'scrubConnection',
+      'SET LOCK MODE TO NOT WAIT',
+    ]);
+  });
+
+  it.each([
+    [true, 'update or_orders set note = upper(note) where code = -1'],
+    [false, 'set role auditor'],
+    [false, 'select or_price(code) from or_orders'],
+    [false, 'select id from or_orders into temp scratch'],
+  ])('keeps the connection (%s) after %s', async (kept, sql) => {
+    expect((await asked(() => sidecar.query(sql))).includes('scrubConnection')).toBe(kept);
+  });
+
+  it('refuses to change the database of a pooled connection', async () => {
+    expect((await sidecar.query('database other')).body.code).toBe('invalid_request');
+  });
+
+  it.each([
+    [-244, -143, 'serialization_failure'],
+    [-243, -154, 'lock_timeout'],
+    [-245, -107, 'lock_timeout'],
+    [-691, -111, 'constraint_violation'],
+    [-7352, 0, 'read_only'],
+    [-908, 0, 'sql_error'],
+    [-25582, 0, 'outcome_unknown'],
+    [-79716, 0, 'outcome_unknown'],
+  ])('reads %i with ISAM %i as %s, and moves no route', async (sqlCode, isam, code) => {
+    const sql = `update or_orders set note = 'fail(${sqlCode}, ${isam})' where code = -1`;
+    expect((await sidecar.query(sql)).body.code).toBe(code);
+    expect((await sidecar.status()).switches).toBe(0);
+  });
+
+  it('will not commit the rest of a transaction that the server has aborted', async () => {
+    const session = await openSession(sidecar);
+    await session.query(INSERT, [201]);
+    await session.query("update or_orders set note = 'fail(-458, 0)'");
+    expect((await session.commit()).status).not.toBe(200);
+    await session.close();
+    expect(await sidecar.rows(SELECT, [201])).toEqual([]);
+  });
+
+  it('prepares a kept statement again after -710', async () => {
+    const sql = 'select * from or_shifting';
+    await sidecar.rows('create table or_shifting (a integer)');
+    await standIn.backend('insert into or_shifting values 1');
+    const session = await openSession(sidecar, { autoCommit: true });
+    expect((await session.query(sql)).body.rows).toEqual([[1]]);
+    await sidecar.rows('alter table or_shifting add b integer');
+    const lines = standIn.watch();
+    expect((await session.query(sql)).body.rows).toEqual([[1, null]]);
+    expect(lines()).toContain(`sales_a stale ${sql}`);
+    await session.close();
+  });
+
+  it('works on an unlogged database, and says why it has no transactions', async () => {
+    const datasource = 'unlogged';
+    const batch = (atomic) =>
+      sidecar.post('/v1/batch', { datasource, atomic, statements: [{ sql: INSERT, params: [301] }] });
+    expect((await batch(true)).body.detail).toContain('unlogged');
+    expect((await batch(false)).status).toBe(200);
+    expect(await sidecar.rows(SELECT, [301], { datasource, access: 'read' })).toHaveLength(1);
+    const hidden = await sidecar.query('select or_price(1) from or_orders', [], {
+      datasource,
+      access: 'read',
+    });
+    expect(hidden.body.code).toBe('read_only');
+    const limit = async () =>
+      (await openSession(sidecar, { datasource, autoCommit: true, lockTimeoutMs: 0 })).close();
+    expect(await asked(limit, datasource)).toEqual([
+      'SET LOCK MODE TO NOT WAIT',
+      'scrubConnection',
+      'SET LOCK MODE TO WAIT 7',
+    ]);
+  });
+
+  it('ends the transaction that an ANSI database began by itself', async () => {
+    const datasource = 'ansi';
+    const fail = () => sidecar.query("update or_orders set note = 'fail(-391, 0)'", [], { datasource });
+    expect(await asked(fail, datasource)).toContain('scrubConnection');
+    expect(await sidecar.rows(SELECT, [301], { datasource, access: 'read' })).toHaveLength(1);
+  });
+
+  it('reports a wrong password as such, without it', async () => {
+    const env = { OUTRIGGER_URL: standIn.url().replace(HSQLDB_LOGIN.password, 'wrong-secret') };
+    const { code, stdout, stderr } = await runCommand(['check'], {
+      ...env,
+      OUTRIGGER_JDBC_CLASSPATH: standIn.classpath,
+    });
+    expect([code, stdout + stderr]).toEqual([1, expect.stringContaining('Incorrect password')]);
+    expect(stdout + stderr).not.toContain('wrong-secret');
+  });
+
+  it('switches to the secondary, writes once it is promoted, and takes the old primary back', async () => {
+    standIn.relays.sales_a.drop();
+    await until(async () => (await sidecar.status()).activePool === 'secondary');
+    expect((await sidecar.query(SELECT, [1])).body.server).toEqual({ name: 'sales_b', role: 'secondary' });
+    expect((await sidecar.query(INSERT, [401], { timeoutMs: 300 })).body.code).toBe('no_primary');
+
+    const held = sidecar.query(INSERT, [402]);
+    // A promoted secondary can come back as a standard server.
+    await standIn.setRole('sales_b', 0, 5);
+    expect((await held).body).toMatchObject({ rowCount: 1, server: { name: 'sales_b' } });
+    expect(await sidecar.status()).toMatchObject({
+      activePool: 'primary',
+      hdrType: 'standard',
+      hdrEnabled: false,
+    });
+
+    // An updatable secondary is online too, and still no primary.
+    await standIn.setRole('sales_a', 2, 5);
+    await standIn.setRole('sales_b', 1, 5);
+    await standIn.relays.sales_a.recover();
+    await until(async () => (await sidecar.status()).hdrEnabled);
+    expect((await sidecar.query(INSERT, [403])).body.server.name).toBe('sales_b');
+    expect(await standIn.backend('select code from or_orders where code > 400 order by code')).toEqual([
+      [402],
+      [403],
+    ]);
+  });
+
+  it('falls back on sysdri where sysha_type cannot be read', async () => {
+    await standIn.backend(
+      "update sysmaster.sysdri set type = case server when 'sales_a' then 'HDR Secondary' else 'Primary' end",
+    );
+    await standIn.backend('drop table sysmaster.sysha_type');
+    await standIn.backend("update sysmaster.sysshmvals set sh_mode = 1 where server = 'sales_b'");
+    await until(async () => (await sidecar.status()).readOnly);
+    expect((await sidecar.status()).servers).toMatchObject([
+      { role: 'secondary', reachable: true },
+      { role: 'primary', reachable: true },
+    ]);
+  });
+});
