@@ -225,6 +225,8 @@ function stillThere(rig, adapter) {
     expectProblem(await rig.insert(newTag(), { timeoutMs: 500 }), 503, 'no_primary', true);
 
     await rig.restore();
+    // A connect that began meanwhile keeps its slot until it times out.
+    await until(async () => (await rig.statusOf(rig.primary)).pool.opening === 0);
     const slow = fillPool(1);
     await until(poolIsFull);
     for (const answer of await Promise.all(slow)) expectServedBy(answer, rig.primary);

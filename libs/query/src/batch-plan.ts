@@ -1,6 +1,7 @@
 import type { BatchItem, BatchOptions, Connection, Result } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Call } from './call.js';
+import { executeMixedBatch } from './profiles-read.js';
 import { effectOf } from './queries.js';
 import type { BatchRequest } from './requests.js';
 import type { Effect } from './routed.js';
@@ -14,13 +15,15 @@ const NO_RESULT: Result = { columns: [], rows: Buffer.alloc(0), rowCount: 0, row
 export class BatchPlan {
   readonly templates: Template[] = [];
   readonly profiles: (ProfileStatement | undefined)[] = [];
+  /** The whole batch runs read-only, so that statements declared `read` need no guard of their own. */
+  confined = false;
   private readonly items: BatchItem[] = [];
   /** For each item, the index of its statement. One whose `paramSets` is empty has no item. */
   private readonly indexes: number[] = [];
 
   /** `check` may refuse a statement. */
   constructor(
-    call: Call,
+    private readonly call: Call,
     private readonly statements: readonly StatementOfBatch[],
     check: (template: Template, profile: ProfileStatement | undefined) => void,
   ) {
@@ -61,8 +64,13 @@ export class BatchPlan {
     connection: Connection,
     options: BatchOptions,
   ): Promise<{ results: Result[]; error?: Error }> {
+    const declaredRead = this.indexes.map((index) => this.profiles[index]?.access === 'read');
     const outcome =
-      this.items.length > 0 ? await connection.executeBatch(this.items, options) : { results: [] };
+      !this.confined && declaredRead.includes(true)
+        ? await executeMixedBatch(this.call, connection, this.items, declaredRead, options)
+        : this.items.length > 0
+          ? await connection.executeBatch(this.items, options)
+          : { results: [] };
     const { error } = outcome;
     const results: Result[] = [];
     for (const [item, result] of outcome.results.entries()) {

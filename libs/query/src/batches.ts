@@ -93,7 +93,9 @@ class Batch implements Work<BatchAnswer> {
     const { call, key, request } = this;
     const { connection } = link;
     const readOnly = attempt.readOnly || this.options.readOnly;
-    const options = { isolation: request.isolation, readOnly, deferrable: this.options.deferrable };
+    this.plan.confined = readOnly === true;
+    const sealed = this.plan.templates.some(({ compiled }) => compiled.verb === 'other');
+    const options = { isolation: request.isolation, readOnly, deferrable: this.options.deferrable, sealed };
     const body = (): Promise<Result[]> => this.executeUncommitted(connection);
     let outcome: Pick<BatchAnswer, 'results' | 'replayed'>;
     if (key) outcome = await call.datasource!.ledger.once(call, connection, { key, attempt, options }, body);
