@@ -1,8 +1,8 @@
 import { parseArgs, type ParseArgsConfig } from 'node:util';
-import { setFlagsFromString } from 'node:v8';
 import { FLAG_OPTIONS, flagHelp } from '#config/flags.js';
 import { messageOf } from '#engines/errors.js';
 import { version } from '../version.js';
+import { loadWithSmallHeap } from './heap.js';
 
 export type Flags = Record<string, string | boolean | (string | boolean)[] | undefined>;
 
@@ -81,19 +81,9 @@ export async function runCommand([name = '', ...args]: string[]): Promise<number
   }
   if (parsed.values.help) return print(helpFor(name, command));
   try {
-    return await (await loadFrugally(command)).run(parsed.values, parsed.positionals);
+    return await (await loadWithSmallHeap(() => command.load())).run(parsed.values, parsed.positionals);
   } catch (error) {
     return complain(messageOf(error), 1);
-  }
-}
-
-/** What loading allocates lives on, which V8 takes as a reason to grow its young generation to 32 MB. */
-async function loadFrugally(command: Command): Promise<{ run: Run }> {
-  setFlagsFromString('--semi-space-growth-factor=1');
-  try {
-    return await command.load();
-  } finally {
-    setFlagsFromString('--semi-space-growth-factor=2');
   }
 }
 

@@ -4,6 +4,27 @@ const BACKSLASH = 0x5c;
 const SHORT_COPY = 48;
 const EMPTY = Buffer.alloc(0);
 
+// Large output is written in a buffer that is used again, and copied out at its final size. Doubling a new
+// one each time would leave three times the garbage, which V8 is slow to collect.
+const LARGE_BYTES = 4096;
+const MAX_SPARE_BYTES = 8 * 2 ** 20;
+const spares: Buffer[] = [];
+let spareBytes = 0;
+
+function allocate(bytes: number): Buffer {
+  if (bytes <= LARGE_BYTES) return Buffer.allocUnsafe(bytes);
+  const spare = spares.pop() ?? EMPTY;
+  spareBytes -= spare.length;
+  return spare.length >= bytes ? spare : Buffer.allocUnsafe(bytes);
+}
+
+function keepAsSpare(buffer: Buffer): boolean {
+  if (buffer.length <= LARGE_BYTES || spareBytes + buffer.length > MAX_SPARE_BYTES) return false;
+  spares.push(buffer);
+  spareBytes += buffer.length;
+  return true;
+}
+
 /** A growing buffer, with the few JSON forms that are worth writing without making a string first. */
 export class ByteWriter {
   protected buffer: Buffer = EMPTY;
@@ -11,7 +32,7 @@ export class ByteWriter {
 
   reserve(bytes: number): void {
     if (this.length + bytes <= this.buffer.length) return;
-    const grown = Buffer.allocUnsafe(Math.max(256, this.length + bytes, this.buffer.length * 2));
+    const grown = allocate(Math.max(256, this.length + bytes, this.buffer.length * 2));
     if (this.length > 0) this.buffer.copy(grown, 0, 0, this.length);
     this.buffer = grown;
   }
@@ -76,8 +97,9 @@ export class ByteWriter {
   /** Gives away what has been written, and starts again. */
   take(): Buffer {
     const written = this.buffer.subarray(0, this.length);
+    const kept = keepAsSpare(this.buffer);
     this.buffer = EMPTY;
     this.length = 0;
-    return written;
+    return kept ? Buffer.from(written) : written;
   }
 }
