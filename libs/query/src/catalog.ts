@@ -8,6 +8,7 @@ import type { Datasource } from './datasource.js';
 import type { Datasources } from './datasources.js';
 import { describeRequest, metadataRequest } from './requests.js';
 import { runRouted } from './routed.js';
+import { describeStatement } from './routines-escape.js';
 import { profileOf, refuseIfProfileOnly, templateFor } from './statements.js';
 import { validate } from './validate.js';
 
@@ -33,11 +34,14 @@ export async function describe(datasources: Datasources, call: Call, body: unkno
     access: request.access ?? 'auto',
     effect: 'read',
     run: ({ connection }) =>
-      connection
-        .describe({ sql: text, verb, params: slots.map(() => null), types })
-        .catch((error: unknown) => {
-          throw template.locate(error);
-        }),
+      describeStatement(call, connection, template, {
+        sql: text,
+        verb,
+        params: slots.map(() => null),
+        types,
+      }).catch((error: unknown) => {
+        throw template.locate(error);
+      }),
   });
   const ordered = template.style === 'named' ? keys : keys.toSorted((a, b) => Number(a) - Number(b));
   return {

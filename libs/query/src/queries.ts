@@ -10,6 +10,7 @@ import type { Datasources } from './datasources.js';
 import type { Key } from './ledger.js';
 import { queryRequest, type QueryRequest } from './requests.js';
 import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';
+import { executeStatement } from './routines-escape.js';
 import { RowBuffer, RowRelay } from './rows.js';
 import { profileOf, templateFor, type ProfileStatement, type Template } from './statements.js';
 import { needsSession, positionOf, refuseIfItCommits } from './transaction.js';
@@ -99,7 +100,14 @@ class Query implements Work<QueryAnswer> {
           this.relay ?? new RowBuffer(call, request, readOnly || effect === 'read' || effect === 'select');
         const only = !request.returnPosition;
         const options = { rows: new RowWriter(target), readOnly, only, rawText: this.rawText };
-        const result = await connection.execute(this.statement, options);
+        const result = await executeStatement(
+          call,
+          connection,
+          this.template,
+          this.statement,
+          options,
+          target,
+        );
         if (connection.transaction !== 'none') throw needsSession();
         target.check(!readOnly && effect !== 'read');
         answer = { result, server: serverOf(link) };
@@ -124,10 +132,15 @@ class Query implements Work<QueryAnswer> {
 
   private async executeUncommitted(connection: Connection): Promise<Result> {
     const buffer = new RowBuffer(this.call, this.request, true);
-    const result = await connection.execute(this.statement, {
-      rows: new RowWriter(buffer),
-      rawText: this.rawText,
-    });
+    const options = { rows: new RowWriter(buffer), rawText: this.rawText };
+    const result = await executeStatement(
+      this.call,
+      connection,
+      this.template,
+      this.statement,
+      options,
+      buffer,
+    );
     buffer.check(false);
     return result;
   }

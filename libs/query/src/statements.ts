@@ -16,6 +16,8 @@ export interface ProfileStatement {
   sql: string;
   access: 'read' | 'write';
   timeoutMs?: number;
+  /** It takes parameters by name or by position, however its text is written. */
+  template: Template;
 }
 
 export type Params = NonNullable<StatementRequest['params']>;
@@ -138,7 +140,7 @@ export function templateFor(
   if (!profile) refuseIfProfileOnly(call);
   call.statementName = profile?.name;
   call.sql = profile?.sql ?? request.sql!;
-  const template = datasource.templates.get(call.sql, style);
+  const template = profile?.template ?? datasource.templates.get(call.sql, style);
   if (call.readOnlyCaller && (template.writes || profile?.access === 'write')) throw mayNotWrite();
   return template;
 }

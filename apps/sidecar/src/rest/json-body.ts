@@ -47,11 +47,19 @@ export function opening(columns: readonly Column[]): string {
 }
 
 /** The members that follow the rows. */
-export function summaryOf({ rowCount, rowCounts, truncated, generatedKeys, warnings }: Result): string {
+export function summaryOf({
+  rowCount,
+  rowCounts,
+  truncated,
+  generatedKeys,
+  warnings,
+  outJson,
+}: Result): string {
   let text = `"rowCount":${rowCount}`;
   if (rowCounts) text += `,"rowCounts":[${rowCounts.join()}]`;
   if (truncated) text += ',"truncated":true';
   if (generatedKeys?.length) text += `,"generatedKeys":${JSON.stringify(generatedKeys)}`;
+  if (outJson) text += `,"out":${outJson}`;
   if (warnings?.length) text += `,"warnings":${JSON.stringify(warnings)}`;
   return text;
 }
