@@ -1,8 +1,8 @@
 import { describeDatasources } from '#config/describe.js';
-import { loadSettings } from '#config/load.js';
-import type { Settings } from '#config/settings.js';
-import { Gateway } from '#query/gateway.js';
-import { createLogger } from '#telemetry/log.js';
+import { parseRedisUrl } from '#fleet/redis-url.js';
+import type { Gateway } from '#query/gateway.js';
+import { loadProfiles, type Profiles } from '#query/profiles.js';
+import { describeProfiles, settingsFrom, withGateway, type Finding } from '../profiles/inspect.js';
 import type { Run } from './commands.js';
 
 interface ServerReport {
@@ -16,58 +16,96 @@ interface ServerReport {
   error?: string;
 }
 
+interface StatementReport {
+  name: string;
+  access: string;
+  file: string;
+  line: number;
+  params?: { name?: string; type: string }[];
+  columns?: { name?: string; type: string }[];
+  error?: string;
+}
+
+interface DatasourceReport {
+  engine: string;
+  database?: string | null;
+  servers: ServerReport[];
+  statements?: StatementReport[];
+}
+
 interface Report {
-  datasources: Record<string, { engine: string; database?: string | null; servers: ServerReport[] }>;
+  datasources: Record<string, DatasourceReport>;
 }
 
 export const run: Run = async ({ offline, json, ...flags }) => {
-  const { settings, warnings } = loadSettings({ flags, env: process.env });
-  for (const warning of warnings) console.error(`Warning: ${warning}`);
+  const settings = await settingsFrom(flags);
+  if (settings.fleet) parseRedisUrl(settings.fleet.redisUrl);
   const report: Report = describeDatasources(settings);
-  if (!offline) await addRoles(report, settings);
+  const profiles = new Map<string, Profiles>();
+  for (const [name, datasource] of Object.entries(settings.datasources)) {
+    if (datasource.profiles === undefined) continue;
+    const loaded = await loadProfiles(datasource);
+    profiles.set(name, loaded);
+    report.datasources[name]!.statements = [...loaded.statements.values()].map((statement) =>
+      statementReport({ statement, line: statement.line }),
+    );
+  }
+  if (!offline) await withGateway(settings, (gateway) => askServers(gateway, report, profiles));
   console.log(json ? JSON.stringify(report, null, 2) : asText(report));
-  const servers = Object.values(report.datasources).flatMap((datasource) => datasource.servers);
-  return servers.some((server) => server.reachable === false) ? 1 : 0;
+  const failed = ({ servers, statements }: DatasourceReport): boolean =>
+    servers.some((server) => server.reachable === false) ||
+    statements?.some(({ error }) => error !== undefined) === true;
+  return Object.values(report.datasources).some(failed) ? 1 : 0;
 };
 
-async function addRoles(report: Report, settings: Settings): Promise<void> {
-  const gateway = new Gateway(createLogger('silent'));
-  try {
-    await gateway.datasources.apply(withoutSideEffects(settings));
-    for (const { name, topology } of gateway.datasources.all) {
-      await topology.started;
-      for (const [index, { reachable, probe, fenced, problem }] of topology.servers.entries()) {
-        const found = {
-          reachable,
-          role: probe?.role,
-          writable: probe?.writable,
-          fenced,
-          error: problem?.message,
-        };
-        Object.assign(report.datasources[name]!.servers[index]!, found);
-      }
+async function askServers(gateway: Gateway, report: Report, profiles: Map<string, Profiles>): Promise<void> {
+  for (const { name, topology } of gateway.datasources.all) {
+    const entry = report.datasources[name]!;
+    for (const [index, { reachable, probe, fenced, problem }] of topology.servers.entries()) {
+      const found = {
+        reachable,
+        role: probe?.role,
+        writable: probe?.writable,
+        fenced,
+        error: problem?.message,
+      };
+      Object.assign(entry.servers[index]!, found);
     }
-  } finally {
-    await gateway.close();
+    const findings = profiles.has(name) && (await describeProfiles(gateway, name, profiles.get(name)!));
+    if (findings) entry.statements = findings.map(statementReport);
   }
 }
 
-/** A check creates no ledger, and opens no connection that it does not need. */
-function withoutSideEffects(settings: Settings): Settings {
-  const copy = structuredClone(settings);
-  for (const { idempotency, pool } of Object.values(copy.datasources)) {
-    idempotency.enabled = false;
-    pool.initial = pool.minIdle = 0;
-  }
-  return copy;
+function statementReport({
+  statement: { name, access, file },
+  line,
+  description,
+  error,
+}: Finding): StatementReport {
+  const [params, columns] = [description?.params, description?.columns].map((values) =>
+    values?.map(({ name, type }) => ({ name, type })),
+  );
+  return { name, access, file, line, params, columns, error };
 }
 
 function asText({ datasources }: Report): string {
-  const lines = Object.entries(datasources).flatMap(([name, { engine, database, servers }]) => [
-    `${name}: ${engine}${database ? `, database ${database}` : ''}`,
-    ...servers.map((server) => `  ${server.name}  ${standing(server)}`.trimEnd()),
-  ]);
+  const lines = Object.entries(datasources).flatMap(
+    ([name, { engine, database, servers, statements = [] }]) => [
+      `${name}: ${engine}${database ? `, database ${database}` : ''}`,
+      ...servers.map((server) => `  ${server.name}  ${standing(server)}`.trimEnd()),
+      ...statements.map((statement) => `  ${statement.file}:${statement.line}: ${verdict(statement)}`),
+    ],
+  );
   return ['The settings are valid.', ...lines].join('\n');
+}
+
+function verdict({ name, access, params, columns, error }: StatementReport): string {
+  if (error !== undefined) return `${name} fails: ${error}`;
+  const list = (values: StatementReport['params']): string =>
+    `(${values!.map(({ name, type }) => (name ? `${name} ${type}` : type)).join(', ')})`;
+  return params
+    ? `${name}, ${access}: ${list(params)} -> ${list(columns)}`
+    : `${name}, ${access}: not described`;
 }
 
 function standing({ name, host, port, reachable, role, writable, fenced, error }: ServerReport): string {

@@ -38,11 +38,19 @@ const COMMANDS: Record<string, Command> = {
   },
   check: {
     usage: '[--offline] [--json] [--config FILE] [settings]',
-    summary: "Validate the settings, and report each server's role",
-    help: '  --offline  Open no connection\n  --json     Print JSON\n\nExits 1 if the settings are bad or a server does not answer.',
+    summary: "Validate the settings and profiles, and report each server's role",
+    help: '  --offline  Open no connection\n  --json     Print JSON\n\nExits 1 if the settings are bad, a server does not answer, or it refuses a profile statement.',
     options: { offline: { type: 'boolean' }, json: { type: 'boolean' } },
     takesSettings: true,
     load: () => import('./check.js'),
+  },
+  types: {
+    usage: '[--out FILE] [--datasource NAME] [--config FILE] [settings]',
+    summary: 'Write TypeScript types for the parameters and rows of the profile statements',
+    help: '  --out FILE         Write there, and not to standard output\n  --datasource NAME  Needed when several have profiles and none is named default',
+    options: { out: { type: 'string' }, datasource: { type: 'string' } },
+    takesSettings: true,
+    load: () => import('./types.js'),
   },
   wait: {
     usage: '[--timeout-ms N] [--started] [--config FILE] [settings]',
