@@ -47,6 +47,10 @@ export class CursorCalls {
     if (statement.verb !== 'select')
       throw invalidRequest('A cursor needs a query that only reads, such as a SELECT.');
     const access = accessFor(request, profile);
+    if (profile?.access === 'read' && given && !given.options.readOnly) {
+      // Its rows are made as they are fetched, in a transaction that would let it write.
+      throw invalidRequest('A cursor on a statement declared read needs a read-only session, or none.');
+    }
     const updatableTable = updatable ? tableToUpdate(call, statement) : undefined;
     if (updatable && (given ? given.options.readOnly : access === 'read')) {
       throw new OutriggerError('read_only', 'An updatable cursor cannot be read-only.');

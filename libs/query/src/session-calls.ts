@@ -6,9 +6,11 @@ import { PartialBatchError, serverOf, type BatchAnswer, type Origin, type QueryA
 import { BatchPlan } from './batch-plan.js';
 import type { Call } from './call.js';
 import type { Datasources } from './datasources.js';
+import { withoutWriting } from './profiles-read.js';
 import { effectOf } from './queries.js';
 import * as requests from './requests.js';
 import { checkRouting } from './routed.js';
+import { executeStatement } from './routines-escape.js';
 import { RowBuffer, RowRelay } from './rows.js';
 import { rolledBackByServer, type Session } from './session.js';
 import type { Sessions } from './sessions.js';
@@ -54,7 +56,11 @@ export class SessionCalls {
       if (verb === 'transaction' && connection.transaction === 'failed')
         throw rolledBackByServer('Send a plain ROLLBACK before you go on.');
       if (commitsByItself(session, template)) session.mayCommit = true;
-      const result = await connection.execute(statement, { rows: new RowWriter(target), readOnly });
+      const options = { rows: new RowWriter(target), readOnly };
+      const run = (): Promise<Result> =>
+        executeStatement(call, connection, template, statement, options, target);
+      const amongWrites = inTransaction && readOnly && !session.options.readOnly;
+      const result = await (amongWrites ? withoutWriting(call, connection, verb, run) : run());
       if (verb === 'savepoint' || verb === 'transaction') await session.forgetClosedCursors();
       target.check(!inTransaction && !harmless);
       return result;
@@ -88,6 +94,7 @@ export class SessionCalls {
         throw invalidRequest('A transaction cannot be begun or ended in a batch.');
     });
     const keepSavepoints = plan.templates.some(({ compiled }) => compiled.verb === 'savepoint');
+    const sealed = atomic && plan.templates.some(({ compiled }) => compiled.verb === 'other');
     let done: Result[] = [];
     let partStands = false;
     const execute = async (): Promise<Result[]> => {
@@ -108,7 +115,7 @@ export class SessionCalls {
         // Only a transaction keeps a read-only batch from writing.
         const wrapped = atomic || (session.options.readOnly === true && session.options.autoCommit);
         const results = await (wrapped
-          ? session.atomically(call, execute, { keepSavepoints })
+          ? session.atomically(call, execute, { keepSavepoints, sealed })
           : session.work(call, execute));
         return { results, server: serverOf(session.link) };
       });

@@ -121,7 +121,11 @@ export class Session {
   }
 
   /** Like `work`, but all or nothing: a failure leaves the session as it was. */
-  atomically<T>(call: Call, step: () => Promise<T>, { keepSavepoints = false } = {}): Promise<T> {
+  atomically<T>(
+    call: Call,
+    step: () => Promise<T>,
+    { keepSavepoints = false, sealed = false } = {},
+  ): Promise<T> {
     return this.work(call, async () => {
       const own = !this.inTransaction;
       // A savepoint that stays must never be taken for that of a later step.
@@ -130,7 +134,7 @@ export class Session {
       if (!own) await savepoint(call, this.connection, 'set', mark);
       let value: T;
       try {
-        if (own) await this.begin(call);
+        if (own) await this.begin(call, sealed);
         call.throwIfAborted();
         value = await step();
         call.throwIfAborted();
@@ -144,8 +148,8 @@ export class Session {
     });
   }
 
-  async begin(call: Call): Promise<void> {
-    await this.connection.begin(this.options);
+  async begin(call: Call, sealed = false): Promise<void> {
+    await this.connection.begin({ ...this.options, sealed });
     call.throwIfAborted();
   }
 
