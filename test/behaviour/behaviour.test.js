@@ -1,4 +1,5 @@
 // One suite, run over each transport against the same sidecar and a real PostgreSQL.
+import pg from 'pg';
 import { afterAll, afterEach, beforeAll, beforeEach, describe } from 'vitest';
 import { until } from '../support/conditions.js';
 import { startPostgres } from '../support/postgres.js';
@@ -39,9 +40,11 @@ datasources:
     url: ${postgres.url({ user: 'app', servers: [relay] })}
 `;
 
-let postgres, relay, sidecar, contract;
+let postgres, observer, relay, sidecar, contract;
 beforeAll(async () => {
   postgres = await startPostgres({ settings: { timezone: 'America/Sao_Paulo' } });
+  observer = new pg.Client(postgres.url());
+  await observer.connect();
   relay = await startRelay(postgres.primary);
   await postgres.primary.query(`set role app;
     create table items (id int primary key, name text);
@@ -52,6 +55,7 @@ beforeAll(async () => {
 });
 afterAll(async () => {
   await sidecar?.stop();
+  await observer?.end();
   await relay?.stop();
   await postgres?.stop();
 });
@@ -64,7 +68,7 @@ describe.each([
   let opened = [];
   const as = (name) => (clients[name] ??= connect(sidecar, contract, `${name}-0123456789abcdef`));
   const call = (...args) => as('alice').call(...args);
-  const direct = (sql, params) => postgres.primary.query(sql, params);
+  const direct = async (sql, params) => (await observer.query(sql, params)).rows;
 
   /** What the suites work with. Sessions and cursors that they leave open are closed after each test. */
   const world = {

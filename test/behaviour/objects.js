@@ -17,6 +17,12 @@ export function objects({ call, rows, session }) {
     await expect(call('call', { routine: 'nothing' })).rejects.toMatchObject({ retryable: false });
   });
 
+  test('a call escape gives its OUT values as a row, also in a session', async () => {
+    await rows('create or replace procedure halve(inout n int) language sql as $$ select n / 2 $$');
+    expect(await rows('{call halve(?)}', [8])).toEqual([[4]]);
+    expect(await (await session()).rows('{call halve(?)}', [6])).toEqual([[3]]);
+  });
+
   test('a large object is created, read, written, truncated and deleted', async () => {
     const data = randomBytes(1_500_000);
     const { lob, size } = await call('createLob', { data });

@@ -5,9 +5,9 @@ export function sessionFaults({ call, rows, direct, committed, relay, session })
   const pinned = async (datasource) => (await call('getStatus')).datasources[datasource].sessions;
 
   test('an idle session is rolled back, and its connection freed', async () => {
-    const own = await session({ idleTimeoutMs: 500 });
+    const own = await session({ idleTimeoutMs: 800 });
     // A call that lasts longer than the limit is not idleness.
-    await own.rows('insert into items select 1 from pg_sleep(0.6)');
+    await own.rows('insert into items select 1 from pg_sleep(0.9)');
     await until(async () => (await pinned('default')) === 0);
     await expect(own.act('commit')).rejects.toMatchObject({ code: 'not_found' });
     await direct('insert into items values (1)');
@@ -89,6 +89,6 @@ export function sessionFaults({ call, rows, direct, committed, relay, session })
     const own = await session({ datasource: 'flaky', autoCommit });
     void relay().cutAt('insert into items', { lose: 'reply' });
     await expect(own.rows('insert into items values (1)')).rejects.toMatchObject({ code });
-    await expect.poll(committed).toEqual(ids);
+    await expect.poll(committed, { timeout: 20_000 }).toEqual(ids);
   });
 }

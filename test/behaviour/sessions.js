@@ -94,13 +94,10 @@ export function sessions({ as, call, rows, committed, running, session }) {
     await first.rows('create temporary table left_behind ()');
     const [[pid]] = await first.rows('select pg_backend_pid()');
     await first.act('closeSession');
-    const [[, found]] = await until(async () => {
-      const answer = await rows(`select pg_backend_pid(), to_regclass('left_behind')::text`, undefined, {
-        datasource: 'small',
-      });
-      return answer[0][0] === pid && answer;
-    });
-    expect(found).toBeNull();
+    // The pool lends first what it got back last.
+    await until(async () => (await call('getStatus')).datasources.small.servers[0].pool.borrowed === 0);
+    const state = `select pg_backend_pid(), to_regclass('left_behind')::text`;
+    expect(await rows(state, undefined, { datasource: 'small' })).toEqual([[pid, null]]);
   });
 
   test('an aborted transaction cannot be committed, however often it is asked', async () => {

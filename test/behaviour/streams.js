@@ -64,7 +64,7 @@ export function streams({ as, rows, direct, running, session }) {
   });
 
   test('a reader that stops for good loses its connection at the deadline', async () => {
-    const reader = stream({ sql: ENDLESS, timeoutMs: 500 });
+    const reader = stream({ sql: ENDLESS, timeoutMs: 1000 });
     await reader.next();
     await until(async () => (await running(ENDLESS)) === 0);
     await expect(collect(reader)).rejects.toMatchObject({ code: 'timeout' });

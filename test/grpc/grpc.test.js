@@ -313,7 +313,9 @@ describe('errors', () => {
 test('a verdict comes before the deadline, also from a server that has gone silent', async () => {
   const extra = { deadlineMs: 3000 };
   void relay.swallowAt('insert into items', { lose: 'reply' });
-  const [slow, silent, stream] = await Promise.all([
+  void relay.swallowAt('count(*)', { lose: 'reply' });
+  const [read, slow, silent, stream] = await Promise.all([
+    failureOf(query('select count(*) from items', [], { datasource: 'flaky', access: 'ACCESS_READ' }, extra)),
     failureOf(query('select pg_sleep(60)', [], {}, extra)),
     failureOf(query('insert into items values (5)', [], { datasource: 'flaky' }, extra)),
     failureOf(
@@ -329,6 +331,7 @@ test('a verdict comes before the deadline, also from a server that has gone sile
   await relay.recover();
   expect(slow).toMatchObject({ status: 'DEADLINE_EXCEEDED', problem: { code: 'timeout', retryable: true } });
   expect(silent).toMatchObject({ status: 'UNKNOWN', problem: { code: 'outcome_unknown' } });
+  expect(read.problem).toMatchObject({ code: 'timeout', retryable: true });
   expect(stream.problem).toMatchObject({ code: 'timeout' });
 });
 

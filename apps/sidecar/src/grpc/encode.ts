@@ -110,7 +110,8 @@ function remembering(write: Write<never>): Write<object> {
     if (!bytes) {
       const scratch = new RowTranscoder();
       write(scratch, value as never);
-      known.set(value, (bytes = scratch.take()));
+      // A copy of its own, since a slice would keep a whole slab of Node's buffer pool alive.
+      known.set(value, (bytes = Buffer.from(new Uint8Array(scratch.take()).buffer)));
     }
     out.bytes(bytes);
   };

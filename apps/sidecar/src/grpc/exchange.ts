@@ -8,6 +8,8 @@ export type Rpc = ServerDuplexStream<Buffer, Buffer> & { request: Buffer };
 /** The answering side of one RPC. It ends once; whatever comes later is dropped. */
 export class Exchange {
   ended = false;
+  /** False once it is known that the server will run the request read-only. */
+  mayWrite = true;
   private drained: Promise<void> | undefined;
 
   /** There is no `respond` where the answer is a stream. */

@@ -17,6 +17,7 @@ const MARGIN_SHARE = 0.2;
 const MAX_MARGIN_MS = 1000;
 // If the server has not confirmed the cancel with this much of the margin left, the client is told so.
 const LAST_WORD_SHARE = 0.4;
+const FIRST_MESSAGE_MS = 30_000;
 const CHANGES_NOTHING = new Set<Operation>(['describe', 'metadata', 'status']);
 
 /** Takes an RPC through the steps that all share: who asks, the deadline, the request, the call, the answer. */
@@ -42,6 +43,7 @@ export class GrpcDoor {
         this.admit(call, rpc.metadata);
         const rest = definition.requestStream ? requestsOf(rpc, decode) : undefined;
         const body = rest ? await firstOf(call, rest) : decode(rpc.request);
+        if (body.access === 'read' && body.session === undefined) exchange.mayWrite = false;
         const send: Streams['send'] = (answer) =>
           exchange.write(Buffer.isBuffer(answer) ? answer : encode(answer));
         exchange.succeed(encode((await method.run(call, body, { send, rest })) ?? {}));
@@ -93,7 +95,7 @@ function followDeadline(call: Call, exchange: Exchange): NodeJS.Timeout | undefi
 function giveLastWord(call: Call, exchange: Exchange): void {
   call.hangUp();
   exchange.fail(
-    CHANGES_NOTHING.has(call.operation)
+    !exchange.mayWrite || CHANGES_NOTHING.has(call.operation)
       ? Object.assign(new OutriggerError('timeout', 'The gRPC deadline is about to pass.'), {
           retryable: true,
         })
@@ -117,6 +119,7 @@ async function* requestsOf(rpc: Rpc, decode: (bytes: Buffer) => Body): AsyncGene
 }
 
 async function firstOf(call: Call, requests: AsyncGenerator<Body>): Promise<Body> {
+  call.setTimeout(FIRST_MESSAGE_MS);
   const first = await new Promise<IteratorResult<Body>>((resolve, reject) => {
     call.onAbort = reject;
     requests.next().then(resolve, reject);

@@ -52,8 +52,8 @@ export class GrpcServer extends ServerGrpc {
 
   static async start(app: ModuleRef): Promise<GrpcServer> {
     const server = new GrpcServer(app);
-    await new Promise<void>((resolve, reject: (error: unknown) => void) => {
-      void server.listen((error) => (error ? reject(error) : resolve()));
+    await new Promise<void>((resolve, reject) => {
+      void server.listen((error) => (error ? reject(error as Error) : resolve()));
     });
     return server;
   }

@@ -61,12 +61,15 @@ export const problem = z.object({
 });
 
 export const empty = z.object({});
-export const queryAnswer = z.object({ ...rows, ...summary, ...origin, replayed });
+const out = z
+  .record(text, z.unknown())
+  .describe("A routine's OUT and INOUT values, and a function's value under `return`.");
+export const queryAnswer = z.object({ ...rows, ...summary, out: out.optional(), ...origin, replayed });
 export const streamLine = z
   .union([
     z.object({ columns: rows.columns }),
     row,
-    z.object({ $end: z.literal(true), ...summary, ...origin }),
+    z.object({ $end: z.literal(true), ...summary, out: out.optional(), ...origin }),
     z.object({ $end: z.literal(true), error: problem }),
   ])
   .describe('One line: first the columns, then each row, and last one with `$end`.');
@@ -75,9 +78,7 @@ export const describeAnswer = z.object({
   params: z.array(column.partial({ name: true })),
   columns: rows.columns,
 });
-export const callAnswer = queryAnswer.extend({
-  out: z.record(text, z.unknown()).describe("OUT and INOUT values, and a function's value under `return`."),
-});
+export const callAnswer = queryAnswer.extend({ out });
 export const sessionAnswer = z.object({ session: text, server });
 export const originAnswer = z.object(origin);
 export const cursorAnswer = z.object({ cursor: text, columns: rows.columns, server });
