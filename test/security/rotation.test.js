@@ -12,12 +12,13 @@ let token = tokenNumber(0);
 
 beforeAll(async () => {
   postgres = await startPostgres();
-  secret = mountSecret({ password: `${PASSWORDS.app}\n`, token });
+  secret = mountSecret({ user: 'app', password: `${PASSWORDS.app}\n`, token });
   const { host, port } = postgres.primary;
   sidecar = await startSidecar({
-    url: `postgres://app@${host}:${port}/postgres`,
+    url: `postgres://${host}:${port}/postgres`,
     yaml: 'auth: { rotationGraceMs: 2s }',
     env: {
+      OUTRIGGER_USER_FILE: secret.path('user'),
       OUTRIGGER_PASSWORD_FILE: secret.path('password'),
       OUTRIGGER_TOKEN_FILE: secret.path('token'),
       OUTRIGGER_LOG_LEVEL: 'debug',
@@ -66,6 +67,23 @@ describe('a rotated database password', () => {
     expect((await step(`/${session}/commit`)).status).toBe(200);
     await sidecar.delete(`/v1/sessions/${session}`, bearer(token));
     expect(await postgres.primary.query('table kept')).toEqual([{ one: 1 }]);
+  });
+
+  it('fails no request of a steady load while it moves to a second user', async () => {
+    await postgres.primary.query("create role next login password 'rotating-password-5'");
+    const usersSeen = async () => {
+      const users = new Set();
+      while (!users.has('next')) {
+        const { body, text } = await sidecar.post('/v1/query', { sql: 'select user' }, bearer(token));
+        users.add(body.rows?.[0][0] ?? text);
+      }
+      return [...users].filter((user) => user !== 'app');
+    };
+    const clients = [usersSeen(), usersSeen(), usersSeen()];
+    await statusWith(token);
+    secret.swap({ user: 'next', password: 'rotating-password-5' });
+    await postgres.primary.query('alter role app nologin');
+    expect(await Promise.all(clients)).toEqual([['next'], ['next'], ['next']]);
   });
 });
 
