@@ -11,6 +11,8 @@ import { ROUTES, type RouteDescription } from './routes.js';
 const SCHEMAS = '#/components/schemas/';
 const HEADERS = {
   'Idempotency-Key': 'Makes a write run once, however often it is sent. The ledger must be turned on.',
+  'Neon-Connection-String':
+    'Required. Its database name picks the datasource. On this route a 400 has the error fields of PostgreSQL.',
   Range: 'One range of bytes: `bytes=0-99`, `bytes=100-` or `bytes=-100`.',
 };
 

@@ -4,6 +4,8 @@ import { METADATA_KINDS } from '#query/catalog.js';
 import * as lobs from '#query/large-objects-requests.js';
 import * as requests from '#query/requests.js';
 import { callRequest } from '#query/routines.js';
+import { neonAnswer } from '../neon/answer.js';
+import { neonRequest } from '../neon/request.js';
 import * as answers from './answers.js';
 
 export interface RouteDescription {
@@ -14,7 +16,7 @@ export interface RouteDescription {
   /** JSON, or anything else by its media type. */
   body?: z.ZodObject | string;
   query?: z.ZodObject;
-  headers?: ('Idempotency-Key' | 'Range')[];
+  headers?: ('Idempotency-Key' | 'Range' | 'Neon-Connection-String')[];
   answer?: z.ZodType | string;
   /** It can answer with NDJSON. */
   streams?: boolean;
@@ -81,9 +83,13 @@ const BY_TAG: Record<string, Row[]> = {
     ['POST /v1/lobs/{id}/lock', 'lockLob', 'Lock a range of bytes', json(lobs.lockLobRequest)],
     ['POST /v1/lobs/{id}/unlock', 'unlockLob', 'Unlock a range of bytes', json(lobs.unlockLobRequest)],
   ],
+  Neon: [
+    ['POST /sql', 'neonSql', 'Run SQL by the Neon HTTP protocol', { ...json(neonRequest, neonAnswer), headers: ['Neon-Connection-String', 'Idempotency-Key'] }],
+  ],
   Metadata: METADATA_KINDS.map(metadata),
   Status: [
     ['GET /v1/status', 'getStatus', 'Tell of the servers and their pools', json(undefined, answers.statusAnswer)],
+    ['GET /status', 'getStatusPage', 'Show the status as a live page', { answer: 'text/html', open: true }],
     ['GET /openapi.json', 'getOpenApi', 'Give this document', { answer: 'application/json', open: true }],
   ],
   Admin: [

@@ -1,7 +1,9 @@
 import { Module } from '@nestjs/common';
 import { APP_FILTER } from '@nestjs/core';
 import { AdminModule } from '../admin/admin.module.js';
+import { NeonController } from '../neon/neon.controller.js';
 import { OpenApiController } from '../openapi/openapi.controller.js';
+import { StatusPageController } from '../status-page/status-page.controller.js';
 import { AdminController } from './admin.controller.js';
 import { CursorsController } from './cursors.controller.js';
 import { FrontDoor } from './front-door.js';
@@ -21,6 +23,8 @@ import { SessionsController } from './sessions.controller.js';
     LobsController,
     AdminController,
     OpenApiController,
+    NeonController,
+    StatusPageController,
   ],
   providers: [FrontDoor, { provide: APP_FILTER, useClass: ProblemFilter }],
 })
