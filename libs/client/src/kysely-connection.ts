@@ -1,0 +1,127 @@
+import type { CompiledQuery, DatabaseConnection, QueryResult, TransactionSettings } from 'kysely';
+import type { Client } from './client.js';
+import { parseJson, stringifyJson } from './json.js';
+import type { Session } from './session.js';
+import { shapeOf } from './statements.js';
+import type { Isolation, Routing, SessionOptions } from './types.js';
+
+export type Family = 'postgres' | 'mysql';
+
+type AnySession = Omit<Session, 'statement'>;
+export type AnyClient = Pick<Client, 'query' | 'stream'> & {
+  session(options: SessionOptions): Promise<AnySession>;
+};
+
+const MAX_DOCUMENT_DEPTH = 120;
+// Kysely's own migrator takes such a lock.
+const LEAVES_STATE = /\b(pg_(try_)?advisory_lock(_shared)?|get_lock|set_config)\s*\(/i;
+
+/**
+ * Kysely asks for a connection for each statement, and does not say when it means to keep one. A lone
+ * query is a plain request, which can ride out a failover. A session is opened only when one is needed.
+ */
+export class KyselyConnection implements DatabaseConnection {
+  private session: Promise<AnySession> | undefined;
+  /** The session was opened for the transaction, and ends with it. */
+  private forTransaction = false;
+  private used = false;
+
+  constructor(
+    private readonly client: AnyClient,
+    private readonly family: Family,
+    private readonly access: Routing['access'],
+  ) {}
+
+  async executeQuery<R>(query: CompiledQuery): Promise<QueryResult<R>> {
+    const statement = this.statementOf(query);
+    const shape = shapeOf(statement);
+    if (this.used || shape === 'other' || LEAVES_STATE.test(query.sql))
+      this.session ??= this.client.session({ autoCommit: true, access: this.access });
+    this.used = true;
+    const { rows, rowCount, generatedKeys } = await (this.session
+      ? (await this.session).query<R>(statement)
+      : this.client.query<R>(statement, { access: this.access }));
+    const [key] = generatedKeys ?? [];
+    return {
+      rows,
+      numAffectedRows: shape === 'dml' ? BigInt(rowCount) : undefined,
+      insertId: key === undefined ? undefined : BigInt(key),
+    };
+  }
+
+  async *streamQuery<R>(query: CompiledQuery): AsyncIterableIterator<QueryResult<R>> {
+    const statement = this.statementOf(query);
+    const rows = this.session
+      ? (await this.session).stream<R>(statement)
+      : this.client.stream<R>(statement, { access: this.access });
+    for await (const row of rows) yield { rows: [row] };
+  }
+
+  async begin({ isolationLevel, accessMode }: TransactionSettings): Promise<void> {
+    if (!this.session) {
+      const isolation = isolationLevel?.replace(' ', '_') as Isolation | undefined;
+      const session = await this.client.session({
+        isolation,
+        readOnly: accessMode === 'read only',
+        access: this.access,
+      });
+      this.session = Promise.resolve(session);
+      this.forTransaction = true;
+      return;
+    }
+    const session = await this.session;
+    const modes = [isolationLevel && `isolation level ${isolationLevel}`, accessMode]
+      .filter(Boolean)
+      .join(', ');
+    if (this.family === 'mysql' && modes) await session.query(`set transaction ${modes}`);
+    await session.query(`start transaction ${this.family === 'postgres' ? modes : ''}`);
+  }
+
+  async commit(): Promise<void> {
+    await (await this.session!).commit();
+    if (this.forTransaction) await this.close();
+  }
+
+  /** A failure here would hide the error that led to the rollback, and closing rolls back too. */
+  async rollback(): Promise<void> {
+    const session = await this.session;
+    await (this.forTransaction ? this.close() : session?.rollback().catch(() => session.close()));
+  }
+
+  async atSavepoint(action: 'savepoint' | 'rollback' | 'release', name: string): Promise<void> {
+    await (await this.session!)[action](name);
+  }
+
+  async close(): Promise<void> {
+    const session = await this.session?.catch(() => undefined);
+    this.session = undefined;
+    this.forTransaction = false;
+    await session?.close();
+  }
+
+  private statementOf({ sql, parameters }: CompiledQuery): { sql: string; params?: readonly unknown[] } {
+    if (parameters.length === 0) return { sql };
+    return { sql, params: this.family === 'postgres' ? parameters.map(documentOf) : parameters };
+  }
+}
+
+/**
+ * Kysely's users pass JSON.stringify(document), which the sidecar would store in a json column as a string.
+ * Sent as the document, it is that in a json column, and the very same text in any other.
+ */
+function documentOf(value: unknown): unknown {
+  if (typeof value !== 'string' || !/^[[{]/.test(value)) return value;
+  try {
+    const document = parseJson(value);
+    // The sidecar takes neither half a surrogate pair nor deep nesting, and text with them must still pass.
+    const fits = !/(?<!\\)(\\\\)*\\ud/.test(value) && !nestsDeeper(document, MAX_DOCUMENT_DEPTH);
+    return fits && stringifyJson(document) === value ? document : value;
+  } catch {
+    return value;
+  }
+}
+
+function nestsDeeper(value: unknown, depth: number): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  return depth === 0 || Object.values(value).some((member) => nestsDeeper(member, depth - 1));
+}

@@ -1,0 +1,55 @@
+import * as kysely from 'kysely';
+import { KyselyConnection, type AnyClient, type Family } from './kysely-connection.js';
+import type { Routing } from './types.js';
+
+export interface OutriggerDialectOptions extends Pick<Routing, 'access'> {
+  client: AnyClient;
+  /** Which SQL to write: `postgres` by default, or `mysql` for MariaDB and MySQL. */
+  engine?: Family;
+}
+
+const PARTS = {
+  postgres: [kysely.PostgresQueryCompiler, kysely.PostgresAdapter, kysely.PostgresIntrospector],
+  mysql: [kysely.MysqlQueryCompiler, kysely.MysqlAdapter, kysely.MysqlIntrospector],
+} as const;
+
+export class OutriggerDialect implements kysely.Dialect {
+  private readonly engine: Family;
+
+  constructor(private readonly options: OutriggerDialectOptions) {
+    this.engine = options.engine ?? 'postgres';
+    if (!Object.hasOwn(PARTS, this.engine)) throw new TypeError('engine must be postgres or mysql.');
+  }
+
+  createDriver(): kysely.Driver {
+    const { client, access } = this.options;
+    const own = (connection: kysely.DatabaseConnection): KyselyConnection => connection as KyselyConnection;
+    return {
+      init: () => Promise.resolve(),
+      destroy: () => Promise.resolve(),
+      acquireConnection: () => Promise.resolve(new KyselyConnection(client, this.engine, access)),
+      releaseConnection: (connection) => own(connection).close(),
+      beginTransaction: (connection, settings) => own(connection).begin(settings),
+      commitTransaction: (connection) => own(connection).commit(),
+      rollbackTransaction: (connection) => own(connection).rollback(),
+      savepoint: (connection, name) => own(connection).atSavepoint('savepoint', name),
+      rollbackToSavepoint: (connection, name) => own(connection).atSavepoint('rollback', name),
+      releaseSavepoint: (connection, name) => own(connection).atSavepoint('release', name),
+    };
+  }
+
+  createQueryCompiler(): kysely.QueryCompiler {
+    const [Compiler] = PARTS[this.engine];
+    return new Compiler();
+  }
+
+  createAdapter(): kysely.DialectAdapter {
+    const [, Adapter] = PARTS[this.engine];
+    return new Adapter();
+  }
+
+  createIntrospector(db: kysely.Kysely<unknown>): kysely.DatabaseIntrospector {
+    const [, , Introspector] = PARTS[this.engine];
+    return new Introspector(db);
+  }
+}
