@@ -5,6 +5,8 @@ import type { Datasource } from './datasource.js';
 import { runRouted } from './routed.js';
 
 const PURGE_ROWS = 1000;
+// A pass on a connection that has gone silent holds up the next.
+const PURGE_TIMEOUT_MS = 5000;
 const MAX_INTERVAL_MS = 60_000;
 const RETRY_MS = 1000;
 
@@ -43,7 +45,7 @@ export class LedgerUpkeep {
     const { ledger, engine, settings } = this.datasource;
     const call = (this.call = new Call('admin', 'internal'));
     try {
-      call.enter(this.datasource);
+      call.enter(this.datasource, PURGE_TIMEOUT_MS);
       return await runRouted(call, {
         access: 'write',
         effect: 'write',
