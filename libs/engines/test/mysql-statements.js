@@ -1,6 +1,8 @@
 // What is particular to MySQL about statements. mysql.test.js runs these.
 import { createHash } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
+import { BINARY_TYPE } from '#engines/contract.js';
+import { ExactNumber } from '#engines/values/json.js';
 import { parseRows, RowWriter } from '#engines/values/row-writer.js';
 import { readCursor } from './conformance/cursors.js';
 import { failureOf } from './conformance/harness.js';
@@ -34,7 +36,10 @@ function parameterTests(harness) {
     expect(await client.rows('select hex(?), hex(?)', ['AP8=', 'AP8='], { types: ['VARBINARY(2)'] })).toEqual(
       [['00FF', '4150383D']],
     );
-    expect((await failureOf(client.run('select ?', [1], { types: ['bytea'] }))).code).toBe('invalid_request');
+    expect((await failureOf(client.run('select ?', [1], { types: ['jsonb'] }))).code).toBe('invalid_request');
+    expect(
+      await client.rows('select hex(?), ?', ['AP8=', new ExactNumber('null')], { types: [BINARY_TYPE] }),
+    ).toEqual([['00FF', 'null']]);
     const { params } = await client.connection.describe(
       client.statement('select ? from items where id = ?', [0, 0]),
     );

@@ -32,7 +32,7 @@ export function encodeParams(
     if (kind === 'json') return string(stringifyJson(value));
     if (typeof value === 'number')
       return (value | 0) === value ? { code: TypeCode.Long, value } : number(String(value));
-    if (value instanceof ExactNumber) return number(value.text);
+    if (value instanceof ExactNumber) return (NUMBER.test(value.text) ? number : string)(value.text);
     if (kind === 'binary') return { code: TypeCode.Blob, value: binaryParam(value, index) };
     if (typeof value === 'boolean') return { code: TypeCode.Long, value: Number(value) };
     if (typeof value !== 'string') return string(textOf(value));

@@ -1,4 +1,4 @@
-import type { Column, ValueKind, ValueType } from '../contract.js';
+import { BINARY_TYPE, type Column, type ValueKind, type ValueType } from '../contract.js';
 import { invalidRequest } from '../errors.js';
 import { Lru } from '../lru.js';
 import { binaryDecoder, textDecoder, type Decoder } from './decode.js';
@@ -92,7 +92,7 @@ export const UNKNOWN: ValueType = { type: 'unknown', kind: 'text' };
 
 /** For a name as in DDL, such as `varbinary(16)`; undefined if it is none of the known ones. */
 export function typeByName(name: string): ValueType | undefined {
-  const type = /^\s*(\w*)/.exec(name)![1]!.toLowerCase();
+  const type = name === BINARY_TYPE ? 'longblob' : /^\s*(\w*)/.exec(name)![1]!.toLowerCase();
   const kind = KINDS.get(type);
   return kind && { type, kind };
 }
