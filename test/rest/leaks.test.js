@@ -122,6 +122,21 @@ describe.each(['postgres', 'app'])('successive borrowers of a pool of one, as %s
     await expectFresh();
   });
 
+  test('can commit a write after a read-only session', async () => {
+    for (const [options, statements] of [
+      [{ readOnly: true }, ['select 1']],
+      [
+        { autoCommit: true },
+        ['begin', 'delete from things where id = 3', 'insert into things values (3)', 'commit'],
+      ],
+    ]) {
+      const path = `/v1/sessions/${(await sidecar.post('/v1/sessions', options)).body.session}`;
+      for (const sql of statements) expect((await sidecar.post(`${path}/query`, { sql })).status).toBe(200);
+      await sidecar.delete(path);
+    }
+    await expectFresh();
+  });
+
   test.each(['deallocate all', 'discard all', 'deallocate outrigger_r2', 'discard plans'])(
     'survive %s',
     async (sql) => {

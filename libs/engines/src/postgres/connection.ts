@@ -159,6 +159,7 @@ export class PostgresConnection implements Connection {
 
   async scrub(): Promise<boolean> {
     await this.scrubber.finish();
+    this.beganReadOnly = false;
     this.rollbackSent = false;
     this.catalog.trim();
     return true;
