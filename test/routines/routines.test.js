@@ -58,6 +58,63 @@ const logged = async (note) =>
   (await postgres.primary.query('select from log where note = $1', [note])).length;
 const openSession = async (options = {}) => (await sidecar.post('/v1/sessions', options)).body.session;
 
+describe('call escapes', () => {
+  it.each([
+    ['{call add(?)}', [1], [[111]], { return: 111 }],
+    ['{? = call public.add(?, ?)}', [1, 2], [[103]], { return: 103 }],
+    ['{ CALL add($2, $2, $1) };', [1, 2], [[5]], { return: 5 }],
+    ['{call add(c => :last, a => :first)}', { first: 1, last: 0 }, [[11]], { return: 11 }],
+    ['{call split(?, ?, ?)}', [3, null, 'x'], [['1.5', 'x!']], { half: '1.5', tag: 'x!' }],
+    ['{call "Odd.name""; --"}', undefined, [[2]], { return: 2 }],
+    ['{call listing(?, ?, ?)}', [2, null, null], [[1], [2]], expect.objectContaining({ count: 2 })],
+    ['{call note(?)}', ['escape'], [], {}],
+    ['{? = call add(1 + ?)}', [1], [[112]], undefined],
+    ["{call split(3, null, 'x')}", undefined, [['1.5', 'x!']], undefined],
+    ['{? = call length(?)}', ['abc'], [[3]], undefined],
+  ])('runs %s', async (sql, params, rows, out) => {
+    const { body } = await sidecar.query(sql, params);
+    expect({ rows: body.rows, out: body.out, detail: body.detail }).toEqual({ rows, out });
+  });
+
+  it('lists the candidates of an ambiguous call', async () => {
+    expect((await sidecar.query('{call kind(?)}', [1])).body.detail).toMatch(
+      /kind\(x integer\).*kind\(x text\)/,
+    );
+    expect(await sidecar.rows('{call kind(?)}', [1], { types: ['int'] })).toEqual([['int']]);
+  });
+
+  it.each([
+    ['{call upto(?)}', [{ i: 1, square: 1 }]],
+    ['{call add(?)}', [{ return: 111 }]],
+  ])('streams %s', async (sql, rows) => {
+    const request = { sql, params: [1], rowFormat: 'object' };
+    const { text } = await sidecar.post('/v1/query', request, { accept: 'application/x-ndjson' });
+    const [header, ...lines] = text
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    expect(header.columns.map(({ name }) => name)).toEqual(Object.keys(rows[0]));
+    expect(lines).toMatchObject([...rows, { $end: true, rowCount: 1 }]);
+  });
+
+  it('is described, keyed, confined, and run in a session', async () => {
+    const request = { sql: '{call stamp(?, ?)}', params: ['by escape', null] };
+    expect((await sidecar.post('/v1/describe', { sql: '{call add(?, ?)}' })).body).toEqual({
+      params: [{ type: 'int4' }, { type: 'int4' }],
+      columns: [{ name: 'return', type: 'int4' }],
+    });
+    for (const replayed of [undefined, true]) {
+      const { body } = await sidecar.post('/v1/query', request, { 'idempotency-key': 'escape' });
+      expect([body.out, body.replayed]).toEqual([{ total: '1' }, replayed]);
+    }
+    expect((await sidecar.post('/v1/query', request, READER)).body.code).toBe('forbidden');
+    const path = `/v1/sessions/${await openSession()}`;
+    expect((await sidecar.post(`${path}/query`, request)).body.out).toEqual({ total: '2' });
+    await sidecar.delete(path);
+    expect(await logged('by escape')).toBe(1);
+  });
+});
+
 describe('/v1/call', () => {
   it.each([
     ['add', [1, 2, 3], { return: 6 }],

@@ -45,11 +45,15 @@ const ENGINE_ALIASES: Record<string, string> = {
   'informix-sqli': 'informix',
 };
 // A file can hold the SQL of several engines.
-const SYNTAXES: Syntax[] = [
-  { placeholders: 'numbered', dollarQuotes: true, nestedComments: true },
-  { placeholders: 'positional', mysql: true },
-  { placeholders: 'positional', braceComments: true },
-];
+const POSTGRES: Syntax = { placeholders: 'numbered', dollarQuotes: true, nestedComments: true };
+const MYSQL: Syntax = { placeholders: 'positional', mysql: true };
+const INFORMIX: Syntax = { placeholders: 'positional', braceComments: true };
+const SYNTAXES = [POSTGRES, MYSQL, INFORMIX];
+
+/** How to read a variant that is meant for another engine than the one at hand. */
+export function syntaxOf({ engines }: Variant): Syntax {
+  return engines.includes('mysql') ? MYSQL : engines.includes('informix') ? INFORMIX : POSTGRES;
+}
 
 export function engineName(text: string): string {
   return Object.hasOwn(ENGINE_ALIASES, text) ? ENGINE_ALIASES[text]! : text;
@@ -172,7 +176,7 @@ function holdsSql(lines: string[]): boolean {
 
 function isClosed(lines: string[]): boolean {
   const text = `${lines.slice(headerLength(lines)).join('\n')}\n;`;
-  // Only the first knows dollar quotes, so the others would see any of them as closed.
-  const syntaxes = /\$\w*\$/.test(text) ? SYNTAXES.slice(0, 1) : SYNTAXES;
+  // Only PostgreSQL has dollar quotes, so the others would see any of them as closed.
+  const syntaxes = /\$\w*\$/.test(text) ? [POSTGRES] : SYNTAXES;
   return syntaxes.some((syntax) => tokenize(text, syntax).at(-1)?.start === text.length - 1);
 }

@@ -8,7 +8,14 @@ import { loadEngine } from '#engines/load.js';
 import type { Dialect } from '#engines/sql/dialect.js';
 import { tokenize } from '#engines/sql/tokens.js';
 import { listProfileFiles } from './profiles-folder.js';
-import { engineName, parseProfile, type Declaration, type Place, type Variant } from './profiles-parse.js';
+import {
+  engineName,
+  parseProfile,
+  syntaxOf,
+  type Declaration,
+  type Place,
+  type Variant,
+} from './profiles-parse.js';
 import { ProfileTemplate } from './profiles-template.js';
 import type { ProfileStatement } from './statements.js';
 
@@ -87,7 +94,7 @@ async function readFolder(folder: string): Promise<{ texts: Map<string, string>;
 }
 
 /** The names by which a variant can mean this datasource, the most specific first. */
-export function enginesOf({ engine, servers }: ConnectionSettings): string[] {
+function enginesOf({ engine, servers }: ConnectionSettings): string[] {
   const kind = /^jdbc:([^:]+)/i.exec(servers[0]?.jdbcUrl ?? '')?.[1]?.toLowerCase();
   return kind === undefined ? [engine] : [`jdbc:${kind}`, engineName(kind), engine];
 }
@@ -102,8 +109,10 @@ function compile(
   variant: Variant,
   dialect: Dialect,
 ): DeclaredStatement {
-  const namesIn = ({ sql }: Variant): string[] =>
-    tokenize(sql, dialect.syntax).flatMap(({ type, text }) => (type === 'named' ? text.slice(1) : []));
+  const namesIn = (one: Variant): string[] =>
+    tokenize(one.sql, one === variant ? dialect.syntax : syntaxOf(one)).flatMap(({ type, text }) =>
+      type === 'named' ? text.slice(1) : [],
+    );
   const names = [...new Set(variants.flatMap(namesIn))];
   const template = new ProfileTemplate(variant.sql, names, dialect);
   const { verb } = template.compiled;

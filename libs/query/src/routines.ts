@@ -170,7 +170,7 @@ class Invocation {
   }
 }
 
-export function splitName(text: string): Pick<RoutineCall, 'schema' | 'name'> {
+function splitName(text: string): Pick<RoutineCall, 'schema' | 'name'> {
   const match = QUALIFIED_NAME.exec(text);
   if (!match) throw invalidRequest('The field routine must be a name or schema.name.');
   const unquote = (part: string): string =>
