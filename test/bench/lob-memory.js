@@ -41,7 +41,7 @@ const TRANSPORTS = {
       async upload(pieces) {
         const answer = client.upload('CreateLob');
         for (const data of pieces) if (!answer.call.write({ data })) await once(answer.call, 'drain');
-        answer.call.end();
+        answer.call.end({ last: true });
         return answer;
       },
       async *download(lob) {

@@ -2,6 +2,7 @@
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { ByteRange } from '#engines/features.js';
 import type { Call } from './call.js';
+import { noteBytesMoved } from './large-objects-garbage.js';
 import type { ReadLobRequest } from './large-objects-requests.js';
 
 /** A whole number of the pages that servers store. */
@@ -102,6 +103,7 @@ export class Intake {
       at += this.filled;
       if (this.ended) return at;
       this.started = true;
+      noteBytesMoved(this.filled);
     }
   }
 

@@ -4,6 +4,7 @@ import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Origin } from './answers.js';
 import type { Call } from './call.js';
 import type { Datasources } from './datasources.js';
+import { noteBytesMoved } from './large-objects-garbage.js';
 import * as requests from './large-objects-requests.js';
 import { LobScope } from './large-objects-scope.js';
 import {
@@ -76,6 +77,7 @@ export class LargeObjectCalls {
           }
           if (offset + length === end) return { extent, last: bytes };
           await progress(call, send(extent, bytes));
+          noteBytesMoved(length);
         }
       };
     // One chunk never waits for the caller, so it needs no pin.

@@ -127,7 +127,7 @@ class Invocation {
 
   private key(): Key {
     const { engine, ledger } = this.call.datasource!;
-    if (!this.routines.cannotCommit) {
+    if (!this.routines.cannotCommit && !this.routines.cannotCommitSealed) {
       throw invalidRequest(
         `On the ${engine.name} engine a routine can commit by itself, so a call cannot have an Idempotency-Key.`,
       );
@@ -146,7 +146,7 @@ class Invocation {
     const { results, replayed } = await call.datasource!.ledger.once(
       call,
       connection,
-      { key, attempt, options: {} },
+      { key, attempt, options: { sealed: true } },
       async () => {
         const { out, ...rows } = await this.execute(connection);
         return [rows, { ...out, rowCount: 1 }];

@@ -1,0 +1,19 @@
+// The bytes of a buffer lie outside the heap, so V8 lets tens of megabytes of dead ones pile up before it
+// collects. A transfer makes little else, and so asks for the cheap kind of collection as it goes.
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+
+const BYTES_BETWEEN_COLLECTIONS = 2 * 1024 * 1024;
+
+let collect: ((options: { type: 'minor' }) => void) | undefined;
+let moved = 0;
+
+export function noteBytesMoved(bytes: number): void {
+  if ((moved += bytes) < BYTES_BETWEEN_COLLECTIONS) return;
+  moved = 0;
+  if (!collect) {
+    setFlagsFromString('--expose-gc');
+    collect = runInNewContext('globalThis.gc ?? (() => {})') as NonNullable<typeof collect>;
+  }
+  collect({ type: 'minor' });
+}
