@@ -169,6 +169,16 @@ function routines(context) {
     expect((await call('or_price', {})).code).toBe('invalid_request');
   });
 
+  it('runs and describes a call escape', async () => {
+    const escape = { sql: '{? = call or_price(?)}', params: [null, 1] };
+    expect((await context.sidecar.post('/v1/query', escape)).body.rows).toEqual([[21]]);
+    expect(
+      (await context.sidecar.post('/v1/describe', { sql: '{call or_swap(?, ?, ?)}' })).body,
+    ).toMatchObject({
+      columns: [{ name: 'b' }, { name: 'c', type: 'decimal(10,2)' }],
+    });
+  });
+
   it('lists the candidates of an ambiguous call, and picks one by types', async () => {
     expect((await call('or_kind', [1])).detail).toMatch(/ambiguous.*or_kind\(v int\).*or_kind\(v date\)/);
     expect((await call('or_kind', ['2024-01-01'], ['date'])).out).toEqual({ return: 2 });

@@ -30,8 +30,8 @@ public class DirectDriver {
     }
   }
 
-  private static double measure(String url, String sql, String reset, int rows, int ids, int threads, int seconds)
-      throws Exception {
+  private static double measure(
+      String url, String sql, String reset, int rows, int ids, int threads, int seconds) throws Exception {
     CyclicBarrier connected = new CyclicBarrier(threads);
     Callable<Double> client =
         () -> {

@@ -71,6 +71,14 @@ describe('what a statement may leave behind', () => {
     ['create temp table u (a int)', 'Direct'],
     ['select @a := 1', 'Direct'],
   ])('%s: %s', (sql, residue) => expect(reader.factsOf(sql).residue).toBe(Residue[residue]));
+
+  it('takes no comment for a SELECT that MySQL might skip', () => {
+    const mysql = new StatementReader({ placeholders: 'positional', mysql: true });
+    expect(mysql.factsOf('/*!999999 select */ call p()')).toMatchObject({
+      verb: 'other',
+      residue: Residue.Direct,
+    });
+  });
 });
 
 describe('an SPL signature', () => {

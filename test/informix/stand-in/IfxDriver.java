@@ -14,7 +14,8 @@ import java.util.regex.Pattern;
  * answers. It cannot show that Informix agrees.
  */
 public class IfxDriver extends org.hsqldb.jdbc.JDBCDriver {
-  private static final Pattern URL = Pattern.compile("jdbc:informix-sqli://([^/]+)/(\\w+):INFORMIXSERVER=(\\w+)");
+  private static final Pattern URL =
+      Pattern.compile("jdbc:informix-sqli://([^/]+)/(\\w+):INFORMIXSERVER=(\\w+)");
 
   @Override
   public Connection connect(String url, Properties properties) throws SQLException {

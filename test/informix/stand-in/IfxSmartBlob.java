@@ -118,7 +118,8 @@ public class IfxSmartBlob {
     wanted.mode = mode;
     session.note("IfxLoLock " + offset + " " + range + " " + mode);
     List<Lock> locks = open.get(fd).object.locks;
-    long deadline = session.lockWait < 0 ? Long.MAX_VALUE : System.currentTimeMillis() + session.lockWait * 1000L;
+    long deadline =
+        session.lockWait < 0 ? Long.MAX_VALUE : System.currentTimeMillis() + session.lockWait * 1000L;
     synchronized (OBJECTS) {
       while (locks.stream().anyMatch(held -> conflict(held, wanted))) {
         long left = deadline - System.currentTimeMillis();

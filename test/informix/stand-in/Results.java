@@ -7,11 +7,15 @@ import java.sql.Types;
 import java.util.Locale;
 import java.util.Map;
 
-/** Part of the stand-in; see IfxDriver. Results with Informix's names, from a driver that predates java.time. */
+/** Part of the stand-in; see IfxDriver. Results with Informix's names, and no java.time. */
 final class Results {
   private static final Map<String, String> TYPE_NAMES =
-      Map.of("timestamp", "datetime year to fraction(5)", "time", "datetime hour to second", "varbinary", "byte");
-  private static final Map<Integer, Integer> JDBC_TYPES = Map.of(Types.TIME, Types.TIMESTAMP, Types.BOOLEAN, Types.OTHER);
+      Map.of(
+          "timestamp", "datetime year to fraction(5)",
+          "time", "datetime hour to second",
+          "varbinary", "byte");
+  private static final Map<Integer, Integer> JDBC_TYPES =
+      Map.of(Types.TIME, Types.TIMESTAMP, Types.BOOLEAN, Types.OTHER);
 
   private Results() {}
 

@@ -146,13 +146,16 @@ public final class Session {
 
   private boolean exists(String table, String condition) throws SQLException {
     try (Statement statement = backend.createStatement()) {
-      return statement.executeQuery(translate("SELECT 1 FROM sysmaster:" + table + " WHERE " + condition)).next();
+      String sql = "SELECT 1 FROM sysmaster:" + table + " WHERE " + condition;
+      return statement.executeQuery(translate(sql)).next();
     }
   }
 
   /** Each server has its own rows in the tables of sysmaster. */
   private String translate(String sql) {
-    if (sql.matches("(?is)SET (LOCK MODE|ENVIRONMENT|ISOLATION|ROLE) .*")) return "SET SESSION RESULT MEMORY ROWS 0";
+    if (sql.matches("(?is)SET (LOCK MODE|ENVIRONMENT|ISOLATION|ROLE) .*")) {
+      return "SET SESSION RESULT MEMORY ROWS 0";
+    }
     if (sql.startsWith("{call")) sql = sql.replaceAll("\\w+ = ", "").replace("'app'.", "");
     if (sql.matches("(?is)create table .*")) {
       sql =
@@ -164,7 +167,8 @@ public final class Session {
               .replaceAll("(?i)datetime year to fraction", "TIMESTAMP")
               .replaceAll("(?i)datetime hour to second", "TIME");
     }
-    return sql.replaceAll("sysmaster:(\\w+)", "(SELECT * FROM sysmaster.$1 WHERE server = '" + server + "') AS $1")
+    return sql
+        .replaceAll("sysmaster:(\\w+)", "(SELECT * FROM sysmaster.$1 WHERE server = '" + server + "') AS $1")
         .replace("DBSERVERNAME", "'" + server + "'")
         .replace("DBINFO('dbname')", "'" + database + "'")
         .replace("'informix'.", "informix.");

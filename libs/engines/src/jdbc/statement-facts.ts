@@ -27,6 +27,9 @@ const HARMLESS = new Set(
   ),
 );
 const SEQUENCE_WORDS = new Set(['NEXTVAL', 'NEXT']);
+// On MySQL, whether these are comments depends on the server and its version.
+const DOUBTFUL_COMMENT = /\/\*M?!|--\x7f/;
+const UNREADABLE: StatementFacts = { verb: 'other', start: '', residue: Residue.Direct };
 const CACHED_LENGTH = 10_000;
 
 export class StatementReader {
@@ -37,6 +40,7 @@ export class StatementReader {
   factsOf(sql: string): StatementFacts {
     let facts = this.known.get(sql);
     if (facts) return facts;
+    if (this.syntax.mysql && DOUBTFUL_COMMENT.test(sql)) return UNREADABLE;
     const tokens = tokenize(sql, this.syntax);
     const words = wordsOf(tokens);
     const verb = classify(tokens, words);

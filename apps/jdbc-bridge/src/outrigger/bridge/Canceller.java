@@ -16,7 +16,7 @@ final class Canceller {
   private Statement spare;
   private String cancelSql;
 
-  /** `cancelQuery`, if there is one, selects the SQL with which another connection stops this one's statement. */
+  /** `cancelQuery`, if any, selects the SQL with which another connection stops this one's statement. */
   Canceller(Connection connection, Connector connector, String cancelQuery) throws SQLException {
     this.connection = connection;
     this.connector = connector;
