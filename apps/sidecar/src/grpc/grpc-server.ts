@@ -52,9 +52,8 @@ export class GrpcServer extends ServerGrpc {
 
   static async start(app: ModuleRef): Promise<GrpcServer> {
     const server = new GrpcServer(app);
-    await new Promise<void>((resolve, reject) => {
-      void server.listen((error) => (error ? reject(error as Error) : resolve()));
-    });
+    const failure = await new Promise<unknown>((resolve) => void server.listen(resolve));
+    if (failure instanceof Error) throw failure;
     return server;
   }
 
