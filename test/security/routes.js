@@ -40,6 +40,14 @@ export function routesOf(clients) {
       await throughCursor(headers, { sql: texts.at(-1), session: id, hold });
     });
 
+  const neon = (body, headers) =>
+    clients.sidecar.post('/sql', body, {
+      ...headers,
+      'neon-connection-string': 'postgres://any@localhost/default',
+      'neon-raw-text-output': 'true',
+      'neon-batch-read-only': 'false',
+    });
+
   /** Each runs statements in order and commits, whatever the answers are. */
   const routes = {
     'a query': query(),
@@ -59,6 +67,9 @@ export function routesOf(clients) {
     'a cursor in a session': sessionCursor({}, false),
     'a hold cursor in a session': sessionCursor({}, true),
     'a cursor in an auto-commit session': sessionCursor({ autoCommit: true }, false),
+    'a Neon query': (texts, headers) => eachOf(texts, (sql) => neon({ query: sql, params: [] }, headers)),
+    'a Neon batch': (texts, headers) =>
+      neon({ queries: texts.map((sql) => ({ query: sql, params: [] })) }, headers),
     'a gRPC query': (texts, headers) =>
       eachOf(texts, (sql) => clients.grpc.call('Query', { sql }, { headers }).catch(() => undefined)),
     'a gRPC batch': (texts, headers) =>
