@@ -78,6 +78,7 @@ const fixture = {
     { type: 'integer array', kind: 'integer', values: [[], [1, null, 3]] },
     { type: 'varchar(20) array', kind: 'text', values: [['NULL', null, '', 'a,"b"\\{é}']] },
   ],
+  // At most a million rows, which only the test that cancels a stream goes beyond.
   series: (count) =>
     `select cast(high.n * 1000 + low.n + 1 as integer), '${'x'.repeat(100)}' from numbers high, numbers low ` +
     `where high.n <= ${Math.floor(count / 1000)} and high.n * 1000 + low.n < ${count}`,
