@@ -249,6 +249,17 @@ describe('sessions and transactions', () => {
     expect(await notes()).toEqual([2]);
   });
 
+  test('work that has committed a part by itself is not run again', async () => {
+    const work = async (tx) => {
+      await tx.sql`insert into notes values (1)`;
+      await tx.sql`commit`;
+      faults.push(loseAnswer('/query'));
+      await tx.sql`select 1`;
+    };
+    expect(await failure(db.transaction(work))).toMatchObject({ code: 'transaction_lost' });
+    expect(await notes()).toEqual([1]);
+  });
+
   test('a commit whose answer is lost is not run again', async () => {
     faults.push(loseAnswer('/commit'));
     expect(await failure(db.transaction((tx) => tx.sql`insert into notes values (1)`))).toMatchObject({

@@ -87,13 +87,13 @@ function onEngine(engine, start) {
         .setAccessMode('read only')
         .setIsolationLevel('serializable')
         .execute((tx) => add(tx, 'no'));
+    await expect(addReadOnly(db)).rejects.toMatchObject({ code: 'read_only' });
     await db.connection().execute(async (pinned) => {
       await sql`create temporary table scratch (n int)`.execute(pinned);
       await expect(addReadOnly(pinned)).rejects.toMatchObject({ code: 'read_only' });
       await pinned.transaction().execute((tx) => tx.insertInto('scratch').values({ n: 1 }).execute());
       expect(await pinned.selectFrom('scratch').selectAll().execute()).toEqual([{ n: 1 }]);
     });
-    await expect(addReadOnly(db)).rejects.toMatchObject({ code: 'read_only' });
   });
 
   test('streams, alone and in a transaction, and holds no connection afterwards', async () => {

@@ -48,7 +48,7 @@ export class Client<S = AnyStatements> extends Runner<S, api.RequestOptions> {
         return value;
       } catch (error) {
         const again = isOutriggerError(error, 'serialization_failure', 'transaction_lost') && error.retryable;
-        if (!(again && retry < retries)) throw error;
+        if (!(again && retry < retries) || session.mayHaveCommitted) throw error;
       } finally {
         await session.close();
       }

@@ -1,7 +1,7 @@
 export { createClient, type Client } from './client.js';
 export type { Cursor } from './cursor.js';
 export { isOutriggerError, OutriggerError, type ErrorCode } from './errors.js';
-export { ExactNumber } from './json.js';
+export { ExactNumber, type JsonValue } from './json.js';
 export type { ParamsOf, RowOf } from './profile-types.js';
 export type { Session, Transaction } from './session.js';
 export { sql, type Sql } from './sql.js';

@@ -15,6 +15,9 @@ export class ExactNumber {
   }
 }
 
+export type JsonValue =
+  null | boolean | number | bigint | ExactNumber | string | JsonValue[] | { [key: string]: JsonValue };
+
 // Up to 15 digits, with a modest exponent, survive a double.
 const MAY_LOSE_DIGITS = /\d[\d.]{15}|\d[eE][+-]?\d{3}/;
 // Stands before numbers that pass through JSON.parse as strings. No document can know it.

@@ -7,6 +7,8 @@ import type * as api from './types.js';
 
 /** A pinned connection. `Client.session` opens one. */
 export class Session<S = AnyStatements> extends Runner<S, api.QueryOptions> {
+  /** Whether a statement may have committed by itself, as DDL does on some engines. */
+  mayHaveCommitted = false;
   private readonly channel: Channel;
   private readonly path: string;
 
@@ -67,6 +69,7 @@ export class Session<S = AnyStatements> extends Runner<S, api.QueryOptions> {
         ? /^\s*(commit|end)\b/i.test(statement.sql ?? '')
         : operation === 'call' || shapeOf(statement) === 'other';
     const commits = this.options.autoCommit === true || (fields.statements ?? [fields]).some(mayCommit);
+    this.mayHaveCommitted ||= commits;
     return operation === 'query' || operation === 'batch'
       ? this.channel.post(`${this.path}/${operation}`, fields, options, commits)
       : this.channel.post(`/v1/${operation}`, { ...fields, session: this.id }, options, commits);
