@@ -1,0 +1,153 @@
+// Installs the package outside the checkout, in both ways that need no publishing, and uses it as a new user would.
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, relative } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { findCommand, freePort, lacks, until } from '../support/conditions.js';
+import { startPostgres } from '../support/postgres.js';
+import { cleanEnv, EXIT_WITH_PARENT } from '../support/sidecar.js';
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url)).replace(/[\\/]$/, '');
+const INSTALL_MS = 400_000;
+// What `npm test` or a git hook sets would point the inner commands at the checkout.
+const INHERITED =
+  /^(npm_(package|lifecycle|command|config_local_prefix)|GIT_(DIR|INDEX_FILE|WORK_TREE)|INIT_CWD)/;
+const env = Object.fromEntries(Object.entries(cleanEnv()).filter(([name]) => !INHERITED.test(name)));
+
+async function run(cwd, program, ...args) {
+  return (await promisify(execFile)(program, args, { cwd, env, timeout: INSTALL_MS })).stdout;
+}
+
+describe.skipIf(lacks('git', findCommand('git')))('the package', () => {
+  let temp, source, postgres;
+  beforeAll(async () => {
+    temp = mkdtempSync(join(tmpdir(), 'outrigger-package-'));
+    // Packing builds, and other suites are running the checkout's dist, so all is done on a copy.
+    source = join(temp, 'source');
+    const filter = (path) => !/^(node_modules|dist|coverage|\.git)$/.test(relative(ROOT, path));
+    cpSync(ROOT, source, { recursive: true, filter });
+    await run(source, 'git', 'init', '--quiet');
+    await run(source, 'git', 'add', '--all');
+    const settings = ['user.name=Test', 'user.email=test@example.invalid', 'commit.gpgsign=false'];
+    await run(
+      source,
+      'git',
+      ...settings.flatMap((one) => ['-c', one]),
+      'commit',
+      '--quiet',
+      '--no-verify',
+      '--message=Copy',
+    );
+    postgres = await startPostgres();
+  });
+  afterAll(async () => {
+    await postgres?.stop();
+    rmSync(temp, { recursive: true, force: true, maxRetries: 10 });
+  });
+
+  async function tarball() {
+    symlinkSync(join(ROOT, 'node_modules'), join(source, 'node_modules'));
+    await run(source, 'npm', 'pack', '--pack-destination', temp);
+    return join(
+      temp,
+      readdirSync(temp).find((name) => name.endsWith('.tgz')),
+    );
+  }
+
+  // Newer versions of npm can block install scripts, so one install runs none.
+  describe.each([
+    ['npm pack', tarball, ['--ignore-scripts']],
+    ['a git URL', () => `git+${pathToFileURL(source)}`, []],
+  ])('from %s', (_name, specifier, flags) => {
+    let app, installed;
+    beforeAll(async () => {
+      app = mkdtempSync(join(temp, 'app-'));
+      installed = join(app, 'node_modules/outrigger-sidecar');
+      writeFileSync(join(app, 'package.json'), '{"private": true, "type": "module"}');
+      await run(
+        app,
+        'npm',
+        'install',
+        '--prefer-offline',
+        '--no-audit',
+        '--no-fund',
+        ...flags,
+        await specifier(),
+      );
+    }, INSTALL_MS);
+
+    /** Resolves once it is ready, and stops it after the test. */
+    async function outrigger(command, extra) {
+      const [http, grpc, ops] = (await Promise.all([1, 2, 3].map(freePort))).map(
+        (port) => `127.0.0.1:${port}`,
+      );
+      const listen = { OUTRIGGER_HTTP_LISTEN: http, OUTRIGGER_GRPC_LISTEN: grpc, OUTRIGGER_OPS_LISTEN: ops };
+      const child = spawn(join(app, 'node_modules/.bin/outrigger'), [command], {
+        cwd: app,
+        env: { ...env, ...listen, NODE_OPTIONS: `--require ${JSON.stringify(EXIT_WITH_PARENT)}`, ...extra },
+      });
+      let output = '';
+      for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (output += text));
+      const exited = once(child, 'close');
+      onTestFinished(async () => {
+        child.kill('SIGINT');
+        await exited;
+      });
+      await until(async () => child.exitCode !== null || (await fetch(`http://${ops}/readyz`)).ok, {
+        timeoutMs: 50_000,
+      });
+      expect(child.exitCode, output).toBeNull();
+      return { url: `http://${http}`, grpc };
+    }
+
+    test('the demo serves its data, its page and its document', async () => {
+      const { url, grpc } = await outrigger('demo');
+      const example = (file, address) =>
+        run(app, process.execPath, join(installed, 'examples', file), address);
+      expect(await example('grpc.js', grpc)).toContain('Order 7: 19.90');
+      expect(await (await fetch(`${url}/status`)).text()).toContain('v1/status');
+      expect((await (await fetch(`${url}/openapi.json`)).json()).paths).toHaveProperty(['/sql']);
+    });
+
+    test('serve answers the client, which needs no other file of the package and no dependency', async () => {
+      const { url } = await outrigger('serve', { OUTRIGGER_URL: postgres.url() });
+      const bare = join(mkdtempSync(join(temp, 'bare-')), 'node_modules');
+      mkdirSync(bare);
+      for (const path of ['package.json', 'dist/libs/client'])
+        cpSync(join(installed, path), join(bare, 'outrigger-sidecar', path), { recursive: true });
+      const script = `import { createClient } from 'outrigger-sidecar/client';
+        console.log(await createClient({ url: '${url}' }).sql\`select 2::int8 as two\`);`;
+      for (const cwd of [app, join(bare, '..')])
+        expect(await run(cwd, process.execPath, '--input-type=module', '--eval', script)).toMatch(
+          /two: .*2n/,
+        );
+    });
+
+    test('it holds no test, no path of this machine, and no Kysely', () => {
+      const files = readdirSync(installed, { recursive: true, withFileTypes: true })
+        .filter((entry) => entry.isFile())
+        .map((entry) => relative(installed, join(entry.parentPath, entry.name)))
+        .filter((path) => !path.startsWith('node_modules'));
+      expect(files).toEqual(expect.arrayContaining(['LICENSE', 'dist/libs/client/src/kysely.d.ts']));
+      expect(files.filter((path) => /(^|\/)test\/|\.test\.|tsbuildinfo|\.npmrc/.test(path))).toEqual([]);
+      const places = [`${temp}/`, '_cacache', realpathSync(join(ROOT, 'node_modules'))];
+      const tells = (text) => places.some((place) => text.includes(place));
+      expect(files.filter((path) => tells(readFileSync(join(installed, path), 'latin1')))).toEqual([]);
+      expect(readdirSync(join(app, 'node_modules'))).not.toContain('kysely');
+    });
+  });
+});
