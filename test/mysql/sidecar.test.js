@@ -152,11 +152,17 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
         statements: [{ sql: "insert into notes values (4, 'x')" }, { sql }],
       }),
       await sidecar.post('/v1/query', { sql }, { 'idempotency-key': 'once' }),
+      await sidecar.post(
+        '/v1/call',
+        { routine: 'add_and_commit', params: [5] },
+        { 'idempotency-key': 'call' },
+      ),
       await sidecar.post('/v1/batch', { statements: [{ sql: 'drop table notes' }] }),
     ];
     expect(answers.map(({ body }) => body.code)).toEqual([
       'read_only',
       'read_only',
+      'invalid_request',
       'invalid_request',
       'invalid_request',
       'invalid_request',
@@ -172,6 +178,12 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
     });
     const called = await sidecar.post('/v1/call', { routine: 'count_notes', params: { least_id: 102 } });
     expect(called.body).toMatchObject({ out: { total: 2 }, rows: [[102], [103]] });
+    const keyed = () =>
+      sidecar.post('/v1/call', { routine: 'count_notes', params: [102] }, { 'idempotency-key': 'count' });
+    expect([(await keyed()).body, (await keyed()).body]).toEqual([
+      called.body,
+      { ...called.body, replayed: true },
+    ]);
     const escaped = await sidecar.query('{call count_notes(?, ?)}', [103, null]);
     expect(escaped.body).toMatchObject({ out: { total: 1 }, rows: [[103]] });
 

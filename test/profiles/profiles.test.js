@@ -219,6 +219,13 @@ describe.each([
     ]);
   });
 
+  it("sends none by Neon's protocol", async () => {
+    const neon = { ...headers, 'neon-connection-string': `postgres://user@localhost/${datasource}` };
+    for (const body of [{ query: sql }, { queries: [{ query: sql }] }]) {
+      expect(await post('/sql', body, neon)).toMatchObject(limited);
+    }
+  });
+
   it('sends none by gRPC', async () => {
     const request = { sql, datasource };
     const failures = [

@@ -13,6 +13,7 @@ import { ask } from './session.js';
 import { typeByName, UNKNOWN } from './types.js';
 
 export const routines: Routines<MysqlConnection> = {
+  cannotCommitSealed: true,
   call: (connection, call, rows, budget) =>
     connection.channel.call(async () => {
       const { routine, args } = await resolve(connection, call);
