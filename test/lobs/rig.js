@@ -1,4 +1,4 @@
-// One server, and two sidecars that know nothing of each other.
+// One pair of servers, and two sidecars that know nothing of each other.
 import { once } from 'node:events';
 import { request } from 'node:http';
 import { afterAll, afterEach, beforeAll, expect } from 'vitest';
@@ -60,7 +60,7 @@ export function lobRig() {
   };
 
   beforeAll(async () => {
-    rig.postgres = await startPostgres({ settings: { deadlock_timeout: '100ms' } });
+    rig.postgres = await startPostgres({ standbys: 1, settings: { deadlock_timeout: '100ms' } });
     const url = rig.postgres.url({ user: 'app' });
     const yaml = 'datasources: { default: { pool: { max: 3 }, sessions: { max: 2 } } }';
     await Promise.all([

@@ -63,6 +63,22 @@ export function transferTests(rig) {
     expect((await rig.roomy.delete(lob)).body.code).toBe('not_found');
   });
 
+  it('reaches past 4 GiB', async () => {
+    const [lob, far] = [await rig.create('near'), 2 ** 41];
+    await rig.roomy.post(`${lob}/truncate`, { size: far });
+    expect((await rig.roomy.put(`${lob}?offset=${far}`, 'far', BYTES)).body.size).toBe(far + 3);
+    expect((await read(lob, { range: 'bytes=-4' })).text).toBe('\0far');
+  });
+
+  it('is read on a secondary, which takes no locks', async () => {
+    const { lob: id, position } = (await rig.roomy.post('/v1/lobs?returnPosition=true', 'copy', BYTES)).body;
+    const routing = { access: 'read', after: position };
+    await until(async () => (await rig.roomy.query('select', [], routing)).body.server.role === 'secondary');
+    const session = await rig.session(rig.roomy, routing);
+    expect((await rig.roomy.get(`/v1/lobs/${id}?${new URLSearchParams(routing)}`)).text).toBe('copy');
+    expect(await session.lock(`/v1/lobs/${id}`, 0, 1, 'shared')).toBe('read_only');
+  });
+
   it('refuses a range outside the object, and other bad input, and changes nothing', async () => {
     const lob = await rig.create('0123456789');
     expect(await read(lob, { range: 'bytes=10-' })).toMatchObject({
