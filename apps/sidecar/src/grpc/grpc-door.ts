@@ -107,6 +107,8 @@ function giveLastWord(call: Call, exchange: Exchange): void {
 }
 
 async function* requestsOf(rpc: Rpc, decode: (bytes: Buffer) => Body): AsyncGenerator<Body> {
+  // grpc-js reads 16 messages ahead, however large they are, and has no option for it.
+  (rpc as unknown as { _readableState: { highWaterMark: number } })._readableState.highWaterMark = 0;
   // The stream must outlive a reader that stops early, since the error goes out on it.
   const messages = rpc.iterator({ destroyOnReturn: false }) as AsyncIterator<Buffer, undefined>;
   for (;;) {
