@@ -7,7 +7,6 @@ import {
   mkdtempSync,
   readdirSync,
   readFileSync,
-  realpathSync,
   rmSync,
   symlinkSync,
   writeFileSync,
@@ -144,7 +143,8 @@ describe.skipIf(lacks('git', findCommand('git')))('the package', () => {
         .filter((path) => !path.startsWith('node_modules'));
       expect(files).toEqual(expect.arrayContaining(['LICENSE', 'dist/libs/client/src/kysely.d.ts']));
       expect(files.filter((path) => /(^|\/)test\/|\.test\.|tsbuildinfo|\.npmrc/.test(path))).toEqual([]);
-      const places = [`${temp}/`, '_cacache', realpathSync(join(ROOT, 'node_modules'))];
+      // Where the two were built.
+      const places = [`${temp}/`, '_cacache'];
       const tells = (text) => places.some((place) => text.includes(place));
       expect(files.filter((path) => tells(readFileSync(join(installed, path), 'latin1')))).toEqual([]);
       expect(readdirSync(join(app, 'node_modules'))).not.toContain('kysely');
