@@ -4,6 +4,11 @@ import { ISOLATION_LEVELS } from '#engines/contract.js';
 
 const MAX_INT32 = 2 ** 31 - 1;
 
+/** For the items of a list. Zod goes on after an unknown field or a failed check, through millions of them. */
+function stoppingAtFault<T extends z.ZodType>(item: T): T {
+  return item.refine(() => false, { abort: true, when: ({ issues }) => issues.length > 0 });
+}
+
 export const name = z
   .string()
   .min(1)
@@ -26,7 +31,7 @@ export const params = z
   .describe('An array for `?` or `$1`, an object for `:name`.');
 export const types = z
   .union(
-    [z.array(name.nullable()), z.record(z.string(), name)],
+    [z.array(stoppingAtFault(name).nullable()), z.record(z.string(), stoppingAtFault(name))],
     'must be type names, in an array or an object',
   )
   .describe("The engine's type names, shaped like `params`.")
@@ -44,7 +49,9 @@ const after = name.describe('A `position` that a secondary must have reached to 
 const inSession = { timeoutMs, maxRows, rowFormat };
 const routed = { ...inSession, datasource, access, returnPosition, after };
 const batch = {
-  statements: z.array(z.strictObject({ ...statement, paramSets: z.array(params).optional() })).min(1),
+  statements: z
+    .array(stoppingAtFault(z.strictObject({ ...statement, paramSets: z.array(params).optional() })))
+    .min(1),
   atomic: z.boolean().describe('All or nothing; true by default.').optional(),
 };
 const values = z.record(z.string(), z.unknown()).describe('By the name of a column.');

@@ -72,7 +72,8 @@ export class Template {
     if (missing !== undefined) throw invalidRequest(`The parameter :${missing} is missing from params.`);
     const names = Object.keys(params);
     if (!spareNames && names.length > keys.length) {
-      const spare = names.find((name) => !keys.includes(name))!;
+      const used = new Set(keys);
+      const spare = names.find((name) => !used.has(name))!;
       throw invalidRequest(`params has ${JSON.stringify(spare.slice(0, 64))}, which the SQL does not use.`);
     }
     return slots.map((slot) => params[slot] as Json);
@@ -80,7 +81,8 @@ export class Template {
 
   typesOf(types: NonNullable<StatementRequest['types']>): (string | null | undefined)[] {
     const { slots, keys } = this.compiled;
-    const spare = Object.keys(types).find((key) => !keys.includes(Array.isArray(types) ? Number(key) : key));
+    const used = new Set(keys);
+    const spare = Object.keys(types).find((key) => !used.has(Array.isArray(types) ? Number(key) : key));
     if (spare !== undefined)
       throw invalidRequest('types must be shaped like params, and name no other parameter.');
     return slots.map((slot) =>

@@ -4,13 +4,15 @@ import { ExactNumber, isJsonObject, type Json, type JsonObject } from '#engines/
 
 const ENUM_FIELDS = new Set(['isolation', 'access', 'rowFormat', 'direction', 'mode', 'pool']);
 const MAX_QUOTED = 64;
+// Only the first fault is told. Gathering one for each item of a long array takes seconds, or the whole stack.
+const FIRST_FAULT = { abortEarly: true } as z.core.ParseContext<z.core.$ZodIssue>;
 
 /** Errors name the field and never quote a value. */
 export function validate<T>(schema: z.ZodType<T>, body: unknown): T {
-  const strict = schema.safeParse(body);
+  const strict = schema.safeParse(body, FIRST_FAULT);
   if (strict.success) return strict.data;
   if (body !== undefined && !isJsonObject(body)) throw invalidRequest('The request must be a JSON object.');
-  const lenient = schema.safeParse(tidy(body ?? {}));
+  const lenient = schema.safeParse(tidy(body ?? {}), FIRST_FAULT);
   if (lenient.success) return lenient.data;
   throw invalidRequest(explain(lenient.error.issues[0]!));
 }
