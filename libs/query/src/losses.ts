@@ -1,4 +1,4 @@
-// What a caller is told when a connection is lost.
+// What a caller is told when a connection is lost, or a statement is cancelled.
 import { OutriggerError } from '#engines/errors.js';
 
 export function outcomeUnknown(cause: Error, keyed = false): OutriggerError {
@@ -20,6 +20,13 @@ export function transactionLost(cause: Error): OutriggerError {
 
 export function connectionLost(cause: Error): OutriggerError {
   return new OutriggerError('unavailable', `The connection was lost before the end. ${sentence(cause)}`);
+}
+
+/** Gives the reason for a cancel the place in its batch at which the server stopped. */
+export function placedAs(cancel: OutriggerError, reason: OutriggerError): OutriggerError {
+  const { statementIndex, paramSetIndex } = cancel.fields;
+  if (statementIndex !== undefined) Object.assign(reason.fields, { statementIndex, paramSetIndex });
+  return reason;
 }
 
 /** The connection was lost in a transaction, before its commit was sent. */

@@ -4,7 +4,7 @@ import type { Link } from '#topology/link.js';
 import { LATEST, type Access } from '#topology/router.js';
 import type { Call } from './call.js';
 import { mayNotWrite } from './caller.js';
-import { connectionLost, outcomeUnknown, transactionLost, UncommittedLoss } from './losses.js';
+import { connectionLost, outcomeUnknown, placedAs, transactionLost, UncommittedLoss } from './losses.js';
 
 /**
  * What work looks like from its text. A `read` calls no function, and a `select` might write through one.
@@ -143,7 +143,7 @@ class Tries implements Attempt {
       // The same recovery conflict is likely to come again, and the primary has none.
       if (++call.reruns > 1) this.access = 'auto';
     } else {
-      const verdict = (cancelled && call.aborted) || error;
+      const verdict = cancelled && call.aborted ? placedAs(error, call.aborted) : error;
       if (cancelled) verdict.retryable = verdict.code !== 'result_too_large';
       if (!this.readOnly && work.effect === 'other') verdict.retryable = false;
       throw this.final(verdict);

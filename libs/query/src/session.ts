@@ -4,7 +4,7 @@ import { WaitQueue } from '#pool/wait-queue.js';
 import type { Link } from '#topology/link.js';
 import type { Call } from './call.js';
 import type { Datasource } from './datasource.js';
-import { outcomeUnknown, transactionLost, UncommittedLoss } from './losses.js';
+import { outcomeUnknown, placedAs, transactionLost, UncommittedLoss } from './losses.js';
 import type { OpenCursor } from './open-cursor.js';
 import { savepoint } from './transaction.js';
 
@@ -277,7 +277,9 @@ export class Session {
     if (!(error instanceof OutriggerError)) return error;
     if (error.code === 'read_only' && !this.options.readOnly) this.datasource.topology.doubt();
     if (error.code !== 'timeout' || !call.aborted || error === call.aborted) return error;
-    return Object.assign(call.aborted, { retryable: call.aborted.retryable && !this.mayCommit });
+    return Object.assign(placedAs(error, call.aborted), {
+      retryable: call.aborted.retryable && !this.mayCommit,
+    });
   }
 
   private async passTurn(): Promise<void> {
