@@ -23,7 +23,7 @@ export function compileSql(sql: string, style: ParamStyle, dialect: Dialect): Co
   if (sql.includes('\0')) {
     throw invalidRequest('The SQL holds a NUL character.', { position: positionAt(sql, sql.indexOf('\0')) });
   }
-  const tokens = statementTokens(sql, dialect);
+  const tokens = statementTokens(sql, dialect, true);
   const words = wordsOf(tokens);
   const refusal = dialect.refuse?.(words);
   if (refusal !== undefined) throw invalidRequest(refusal);
@@ -44,7 +44,7 @@ export function compileSql(sql: string, style: ParamStyle, dialect: Dialect): Co
 /** Maps a position in the compiled text to the caller's. Both count characters from 1. */
 export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect, position: number): number {
   let remaining = position - 1;
-  for (const piece of rewrite(sql, statementTokens(sql, dialect), style, dialect).pieces) {
+  for (const piece of rewrite(sql, statementTokens(sql, dialect, true), style, dialect).pieces) {
     remaining -= countCharacters(piece.before);
     const length = countCharacters(piece.text);
     if (remaining < length) {
@@ -57,8 +57,8 @@ export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect,
 }
 
 /** The tokens of the one statement in `sql`, without its closing semicolons. */
-export function statementTokens(sql: string, dialect: Dialect): Token[] {
-  const tokens = tokenize(sql, dialect.syntax);
+export function statementTokens(sql: string, dialect: Dialect, foldLists = false): Token[] {
+  const tokens = tokenize(sql, dialect.syntax, foldLists);
   while (isSymbol(tokens.at(-1), ';')) tokens.pop();
   if (tokens.length === 0) throw invalidRequest('The SQL holds no statement.');
   const semicolon = tokens.findIndex((token) => isSymbol(token, ';'));
@@ -81,9 +81,12 @@ function rewrite(
   style: ParamStyle,
   dialect: Dialect,
 ): { pieces: Piece[]; slots: (number | string)[] } {
-  let pieces = tokens.map((token, index): Piece => ({
-    ...token,
-    before: sql.slice(tokens[index - 1]?.end ?? 0, token.start),
+  let pieces = tokens.map(({ type, text, start, end }, index): Piece => ({
+    type,
+    text,
+    start,
+    end,
+    before: sql.slice(tokens[index - 1]?.end ?? 0, start),
   }));
   if (dialect.escapes) pieces = translateEscapes(pieces, dialect.escapes);
 

@@ -1,15 +1,18 @@
 import { invalidRequest } from '../errors.js';
 import type { Escapes } from './dialect.js';
-import { isSymbol, keywordOf, type Token } from './tokens.js';
+import { isSymbol, keywordOf, MAX_TOKENS, tooManyTokens, type Token } from './tokens.js';
 
 /** A token of the rewritten statement, and the blanks and comments before it. */
 export interface Piece extends Token {
   before: string;
 }
 
+const MAX_EXPANDED_LENGTH = 16 * 2 ** 20;
+
 /** Replaces JDBC escapes with the engine's own SQL. Pieces keep their place in the caller's text. */
 export function translateEscapes(pieces: readonly Piece[], escapes: Escapes, depth = 0): Piece[] {
   const output: Piece[] = [];
+  let length = 0;
   for (let index = 0; index < pieces.length; index++) {
     const opener = pieces[index]!;
     if (!isSymbol(opener, '{')) {
@@ -21,7 +24,13 @@ export function translateEscapes(pieces: readonly Piece[], escapes: Escapes, dep
     if (depth > 32) throw escapeError('is nested too deeply', opener);
     const body = translateEscapes(pieces.slice(index + 1, close), escapes, depth + 1);
     const [template, args] = templateFor(body, escapes, opener);
-    for (const piece of expand(` ${template} `, args, opener)) output.push(piece);
+    for (const piece of expand(` ${template} `, args, opener)) {
+      output.push(piece);
+      length += piece.before.length + piece.text.length;
+    }
+    // Some functions repeat an argument, so that nesting them doubles the text at each level.
+    if (output.length > MAX_TOKENS) throw tooManyTokens();
+    if (length > MAX_EXPANDED_LENGTH) throw escapeError('expands to too much text', opener);
     index = close;
   }
   return output;

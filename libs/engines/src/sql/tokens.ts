@@ -1,3 +1,4 @@
+import { OutriggerError } from '../errors.js';
 import type { Syntax } from './dialect.js';
 
 export interface Token {
@@ -17,14 +18,29 @@ const BLANKS = /[ \t\r\n\f\v]+/y;
 const EXECUTABLE_COMMENT = /\/\*M?!\d*/y;
 const ESCAPE_START = /\{\s*(?:\?|(?:d|t|ts|escape)\s*'|(?:fn|oj|call)\s)/iy;
 // PostgreSQL continues a string, escapes and all, after a line break.
-const CONTINUATION = /[ \t\f]*(?:--[^\r\n]*)?[\r\n](?:[ \t\r\n\f\v]|--[^\r\n]*[\r\n])*'/y;
+const CONTINUATION =
+  /[ \t\f]*(?:--[^\r\n]*)?[\r\n][ \t\r\n\f\v]*(?:--[^\r\n]*[\r\n][ \t\r\n\f\v]*){0,10000}'/y;
+const LITERAL = String.raw`\s*(?:-?\d+(?:\.\d+)?|(?:'[^'\\]*'){1,100}|null|true|false|default)\s*`;
+/** A comma, and the literal or the row of literals after it. */
+const NEXT_LITERAL = new RegExp(
+  String.raw`\s*,(?:${LITERAL}(?=[,)\]])|\s*\(${LITERAL}(?:,${LITERAL}){0,200}\))`,
+  'iy',
+);
 
-/** Splits SQL, dropping blanks and comments. An unclosed quote runs to the end, for the server to report. */
-export function tokenize(sql: string, syntax: Syntax): Token[] {
+// Each token costs a few hundred bytes until the statement is compiled, and nothing else runs meanwhile.
+export const MAX_TOKENS = 500_000;
+const FOLD_AFTER_TOKENS = 1000;
+
+/**
+ * Splits SQL, dropping blanks and comments. An unclosed quote runs to the end, for the server to report.
+ * With `foldLists`, a run of literals in a long statement, such as the rows of a dump, is one `string`.
+ */
+export function tokenize(sql: string, syntax: Syntax, foldLists = false): Token[] {
   const tokens: Token[] = [];
   // For each open bracket: whether it is a subscript, in which a colon makes a slice.
   const brackets: boolean[] = [];
   let inExecutableComment = false;
+  let openEscapes = 0;
   let at = 0;
 
   const match = (pattern: RegExp, from = at): number => {
@@ -32,6 +48,7 @@ export function tokenize(sql: string, syntax: Syntax): Token[] {
     return pattern.test(sql) ? pattern.lastIndex : 0;
   };
   const push = (type: Token['type'], end: number): void => {
+    if (tokens.length === MAX_TOKENS) throw tooManyTokens();
     tokens.push({ type, text: sql.slice(at, end), start: at, end });
     at = end;
   };
@@ -41,7 +58,16 @@ export function tokenize(sql: string, syntax: Syntax): Token[] {
     const previous = tokens.at(-1);
     let end: number;
     if ((end = match(BLANKS))) at = end;
-    else if (syntax.mysql && (end = match(EXECUTABLE_COMMENT))) [at, inExecutableComment] = [end, true];
+    else if (
+      char === ',' &&
+      foldLists &&
+      tokens.length > FOLD_AFTER_TOKENS &&
+      openEscapes === 0 &&
+      (end = match(NEXT_LITERAL))
+    ) {
+      for (let next; (next = match(NEXT_LITERAL, end));) end = next;
+      push('string', end);
+    } else if (syntax.mysql && (end = match(EXECUTABLE_COMMENT))) [at, inExecutableComment] = [end, true];
     else if (inExecutableComment && sql.startsWith('*/', at)) [at, inExecutableComment] = [at + 2, false];
     else if ((end = commentEnd(sql, at, syntax))) at = end;
     else if (char === '{' && syntax.braceComments && !match(ESCAPE_START)) at = after(sql, '}', at);
@@ -64,10 +90,19 @@ export function tokenize(sql: string, syntax: Syntax): Token[] {
       if (char === '[') brackets.push(opensSubscript(previous, brackets.at(-1)));
       else if (char === '(') brackets.push(false);
       else if (char === ']' || char === ')') brackets.pop();
+      else if (char === '{') openEscapes++;
+      else if (char === '}') openEscapes--;
       push('symbol', at + 1);
     }
   }
   return tokens;
+}
+
+export function tooManyTokens(): OutriggerError {
+  return new OutriggerError(
+    'request_too_large',
+    `The SQL has more than ${MAX_TOKENS} words and symbols. Send its values as an array parameter, or as paramSets in a batch.`,
+  );
 }
 
 export function keywordOf(token: Token | undefined): string | undefined {
