@@ -25,6 +25,12 @@ describe.each(['postgres', 'app'])('prepared statements, as %s', (user) => {
   });
   afterAll(() => sidecar?.stop());
 
+  test("do not stop the clock of a literal 'now'", async () => {
+    const times = new Set();
+    for (let run = 0; run <= POOL; run++) times.add((await sidecar.rows("select 'now'::timestamptz"))[0][0]);
+    expect(times.size).toBe(POOL + 1);
+  });
+
   test('follow a column that is added, retyped, renamed or dropped from outside', async () => {
     const select = `select * from ${table} where id = ? and pg_sleep(0.01) is not null`;
     const changes = [

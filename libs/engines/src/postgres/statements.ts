@@ -21,6 +21,8 @@ interface Entry {
 // The server keeps a prepared statement's parameter types through DDL, so none is trusted for long.
 const MAX_AGE_MS = 10_000;
 const MAX_SQL_LENGTH = 16 * 1024;
+// The server reads these as a time when it parses them, so in a prepared statement the clock would stand still.
+const CLOCK_LITERAL = /['$]\s*(?:now|today|tomorrow|yesterday)\b/i;
 
 /**
  * The statements that one connection remembers between borrowers. Only reads are prepared on the server:
@@ -52,7 +54,8 @@ export class StatementCache {
   }
 
   set(sql: string, plan: Plan): void {
-    this.entries.set(sql, { plan, expiresAt: performance.now() + MAX_AGE_MS });
+    const expiresAt = plan.name && CLOCK_LITERAL.test(sql) ? 0 : performance.now() + MAX_AGE_MS;
+    this.entries.set(sql, { plan, expiresAt });
   }
 
   evict(sql: string): void {
