@@ -8,6 +8,8 @@ import { Messages, SCRATCH } from './messages.js';
 import { Output } from './output.js';
 import type { Plan } from './statements.js';
 
+const BRACKET = 'outrigger_t';
+
 interface Place {
   statementIndex: number;
   paramSetIndex: number;
@@ -103,12 +105,12 @@ export class Batch {
           break;
         }
         const ownTransaction = wrapped || (this.commitsEach && paramSets.length > 1);
-        if (ownTransaction) messages.command('BEGIN');
-        if (ownTransaction || paramSetIndex === 0) messages.parseScratch(sql, plan.typeIds);
+        if (ownTransaction) bracket(messages, 'BEGIN');
+        if (paramSetIndex === 0) messages.parseScratch(sql, plan.typeIds);
         messages.bind(SCRATCH, values);
         if (paramSetIndex === 0) messages.describePortal();
         messages.execute();
-        if (ownTransaction) messages.command('COMMIT');
+        if (ownTransaction) bracket(messages, 'COMMIT');
         steps.push(...(ownTransaction ? [undefined, output, undefined] : [output]));
         places.push(place);
       }
@@ -145,6 +147,11 @@ export class Batch {
     }
     if (error) throw error;
   }
+}
+
+/** Leaves the scratch statement in place, so that an item's text is sent once and not with each set. */
+function bracket(messages: Messages, sql: 'BEGIN' | 'COMMIT'): void {
+  messages.close(BRACKET).parse(BRACKET, sql).bind(BRACKET).execute().close(BRACKET);
 }
 
 function isPlain({ verb }: BatchItem): boolean {

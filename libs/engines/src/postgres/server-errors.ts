@@ -20,14 +20,17 @@ const FIELD_NAMES: Record<string, string> = {
   R: 'routine',
 };
 
+// Warnings are kept until the answer is sent, and do not count towards the limit on a result.
+const MAX_FIELD_BYTES = 64 * 1024;
+
 export type ServerFields = Record<string, string>;
 
 /** Reads the body of an ErrorResponse or a NoticeResponse. */
 export function readFields(body: Buffer, start: number, end: number): ServerFields {
   const fields: ServerFields = {};
-  for (const field of body.toString('utf8', start, end).split('\0')) {
-    const name = FIELD_NAMES[field.charAt(0)];
-    if (name) fields[name] = field.slice(1);
+  for (let at = start, stop; at < end && (stop = body.indexOf(0, at)) > at; at = stop + 1) {
+    const name = FIELD_NAMES[String.fromCharCode(body[at]!)];
+    if (name) fields[name] = body.toString('utf8', at + 1, Math.min(stop, at + 1 + MAX_FIELD_BYTES));
   }
   return fields;
 }
