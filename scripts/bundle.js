@@ -43,6 +43,8 @@ const { output } = await build({
   platform: 'node',
   external: isExternal,
   plugins: [keepAddresses],
+  // These comments would hold the paths of the machine that builds.
+  experimental: { attachDebugInfo: 'none' },
   // Nest names many optional packages, which it loads only for features that are not used here.
   onLog: (level, log, report) => log.code !== 'UNRESOLVED_IMPORT' && report(level, log),
   // Nest goes by the names of classes, and needs reflect-metadata to have run first.

@@ -133,7 +133,7 @@ export function lockTests(rig) {
   it('keeps written bytes locked to the end of the transaction', async () => {
     await alice.lock(lob, 0, 10);
     expect(await alice.write(lob, 2, 'ab')).toBe('ok');
-    await alice.unlock(lob, 0, 10);
+    await alice.unlock(lob, 0, 10, { mode: 'exclusive', timeoutMs: 0 });
     expect([await bob.lock(lob, 3, 1, 'shared'), await bob.lock(lob, 4, 1)]).toEqual(['lock_timeout', 'ok']);
   });
 

@@ -34,8 +34,8 @@ export function lobRig() {
         post: (action, body = {}) => sidecar.post(`/v1/sessions/${session}/${action}`, body),
         lock: (lob, offset, length, mode = 'exclusive', timeoutMs = 0) =>
           sidecar.post(`${lob}/lock`, { session, offset, length, mode, timeoutMs }).then(outcome),
-        unlock: (lob, offset, length) =>
-          sidecar.post(`${lob}/unlock`, { session, offset, length }).then(outcome),
+        unlock: (lob, offset, length, rest) =>
+          sidecar.post(`${lob}/unlock`, { session, offset, length, ...rest }).then(outcome),
         write: (lob, offset, bytes) =>
           sidecar.put(`${lob}?session=${session}&offset=${offset}`, bytes, BYTES).then(outcome),
       };

@@ -2,8 +2,8 @@ import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { parseProfile } from '#query/profiles-parse.js';
-import { loadProfiles } from '#query/profiles.js';
+import { parseProfile } from '#query/profiles/parse.js';
+import { loadProfiles } from '#query/profiles/profiles.js';
 import { declare, scratchFolders } from './folder.js';
 
 const folderWith = scratchFolders();

@@ -65,6 +65,7 @@ test.each([
   [`select '{"a":1}'::jsonb ?? ?`, ['a'], [true]],
   [`select '?', $q$:x ?$q$, ?::text as "?" /* ? /* ? */ */ -- ?`, ['v'], ['?', ':x ?', 'v']],
   ['select (array[1,2,3])[n:m], :x::int from (values (2, 3)) t (n, m)', { x: 5 }, [[2, 3], 5]],
+  ['\ufeffselect ?::int\r\n', [1], [1]],
   ['select ?::text;', ["'; drop table people; --"], ["'; drop table people; --"]],
   ["select {fn ucase(?)}, {d '2020-02-03'}", ['a'], ['A', '2020-02-03']],
 ])('placeholders: %s', async (sql, params, row) => {

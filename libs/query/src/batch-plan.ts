@@ -1,7 +1,7 @@
 import type { BatchItem, BatchOptions, Connection, Result } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Call } from './call.js';
-import { executeMixedBatch } from './profiles-read.js';
+import { executeMixedBatch } from './profiles/read.js';
 import { effectOf } from './queries.js';
 import type { BatchRequest } from './requests.js';
 import type { Effect } from './routed.js';

@@ -7,7 +7,7 @@ import { PartialBatchError, serverOf, type BatchAnswer } from './answers.js';
 import { BatchPlan } from './batch-plan.js';
 import type { Call } from './call.js';
 import type { Datasources } from './datasources.js';
-import type { Key } from './ledger.js';
+import type { Key } from './ledger/ledger.js';
 import { effectOf } from './queries.js';
 import { batchRequest, type BatchRequest } from './requests.js';
 import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';

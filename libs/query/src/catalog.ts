@@ -8,7 +8,7 @@ import type { Datasource } from './datasource.js';
 import type { Datasources } from './datasources.js';
 import { describeRequest, metadataRequest } from './requests.js';
 import { runRouted } from './routed.js';
-import { describeStatement } from './routines-escape.js';
+import { describeStatement } from './routines/escape.js';
 import { profileOf, refuseIfProfileOnly, templateFor } from './statements.js';
 import { validate } from './validate.js';
 

@@ -2,11 +2,11 @@ import type { DatasourceSettings, Limits } from '#config/settings.js';
 import type { Engine, EngineFactory } from '#engines/contract.js';
 import type { Logger } from '#telemetry/log.js';
 import { Topology } from '#topology/topology.js';
-import { Ledger } from './ledger.js';
-import { LedgerUpkeep } from './ledger-upkeep.js';
+import { Ledger } from './ledger/ledger.js';
+import { LedgerUpkeep } from './ledger/upkeep.js';
 import { Pins } from './pins.js';
 import { withSecondLogin } from './second-login.js';
-import type { EndReason } from './session.js';
+import type { EndReason } from './sessions/session.js';
 import { Templates, type ProfileStatement } from './statements.js';
 
 /** One database, and everything that requests to it share. */

@@ -7,13 +7,13 @@ import type { Call } from './call.js';
 import { hasScope } from './caller.js';
 import { Calls } from './calls.js';
 import { describe, readMetadata, type DescribeAnswer } from './catalog.js';
-import { CursorCalls } from './cursor-calls.js';
+import { CursorCalls } from './cursors/cursor-calls.js';
 import { Datasources } from './datasources.js';
-import { LargeObjectCalls } from './large-objects.js';
+import { LargeObjectCalls } from './large-objects/large-objects.js';
 import { runQuery, type QueryOptions } from './queries.js';
-import { RoutineCalls } from './routines.js';
-import { SessionCalls } from './session-calls.js';
-import { Sessions } from './sessions.js';
+import { RoutineCalls } from './routines/routines.js';
+import { SessionCalls } from './sessions/session-calls.js';
+import { Sessions } from './sessions/sessions.js';
 
 export interface DatasourceStatus extends TopologyStatus {
   engine: string;

@@ -27,14 +27,17 @@ const MAX_CACHED_LENGTH = 8 * 1024;
 
 /** A caller's text, checked and rewritten for the engine. */
 export class Template {
+  readonly sql: string;
   readonly compiled: CompiledSql;
 
   constructor(
-    readonly sql: string,
+    sql: string,
     readonly style: ParamStyle,
     private readonly dialect: Dialect,
   ) {
-    this.compiled = compileSql(sql, style, dialect);
+    // Text read from a file can keep its BOM. A blank in its place leaves positions as they are.
+    this.sql = sql.replace(/^\ufeff/, ' ');
+    this.compiled = compileSql(this.sql, style, dialect);
   }
 
   /** Whether it is a write on its face. */

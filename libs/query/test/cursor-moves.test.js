@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { CursorMoves } from '#query/cursor-moves.js';
+import { CursorMoves } from '#query/cursors/cursor-moves.js';
 import { model, walks } from './cursor-model.js';
 
 test('any moves give what they give on an array', async () => {

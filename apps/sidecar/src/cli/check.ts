@@ -1,7 +1,7 @@
 import { describeDatasources } from '#config/describe.js';
 import { parseRedisUrl } from '#fleet/redis-url.js';
 import type { Gateway } from '#query/gateway.js';
-import { loadProfiles, type Profiles } from '#query/profiles.js';
+import { loadProfiles, type Profiles } from '#query/profiles/profiles.js';
 import { describeProfiles, settingsFrom, withGateway, type Finding } from '../profiles/inspect.js';
 import type { Run } from './commands.js';
 

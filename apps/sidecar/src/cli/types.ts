@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import type { DatasourceSettings, Settings } from '#config/settings.js';
-import { loadProfiles } from '#query/profiles.js';
+import { loadProfiles } from '#query/profiles/profiles.js';
 import { describeProfiles, settingsFrom, withGateway } from '../profiles/inspect.js';
 import { typeScriptFor } from '../profiles/type-script.js';
 import type { Run } from './commands.js';

@@ -1,6 +1,6 @@
 import { invalidRequest } from '#engines/errors.js';
-import type { Upload } from '#query/large-objects-transfer.js';
-import type { LargeObjectCalls } from '#query/large-objects.js';
+import type { Upload } from '#query/large-objects/transfer.js';
+import type { LargeObjectCalls } from '#query/large-objects/large-objects.js';
 import type { Body } from './decode.js';
 import { method, split, type Method, type Streams } from './method.js';
 

@@ -1,8 +1,8 @@
 import { STATUS_CODES } from 'node:http';
 import { z } from 'zod';
-import * as lobRequests from '#query/large-objects-requests.js';
+import * as lobRequests from '#query/large-objects/requests.js';
 import * as requests from '#query/requests.js';
-import { callRequest } from '#query/routines.js';
+import { callRequest } from '#query/routines/routines.js';
 import { HTTP_STATUS } from '../rest/problem.js';
 import { version } from '../version.js';
 import * as answers from './answers.js';

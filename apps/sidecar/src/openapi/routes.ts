@@ -1,9 +1,9 @@
 // Every route of the REST port. Its requests are the very schemas that libs/query validates with.
 import { z } from 'zod';
 import { METADATA_KINDS } from '#query/catalog.js';
-import * as lobs from '#query/large-objects-requests.js';
+import * as lobs from '#query/large-objects/requests.js';
 import * as requests from '#query/requests.js';
-import { callRequest } from '#query/routines.js';
+import { callRequest } from '#query/routines/routines.js';
 import { neonAnswer } from '../neon/answer.js';
 import { neonRequest } from '../neon/request.js';
 import * as answers from './answers.js';

@@ -3,7 +3,7 @@ import { fetchSettings } from '#config/load.js';
 import type { Settings } from '#config/settings.js';
 import type { DescribeAnswer } from '#query/catalog.js';
 import { Gateway } from '#query/gateway.js';
-import { lineOf, type DeclaredStatement, type Profiles } from '#query/profiles.js';
+import { lineOf, type DeclaredStatement, type Profiles } from '#query/profiles/profiles.js';
 import { createLogger } from '#telemetry/log.js';
 import type { Flags } from '../cli/commands.js';
 

@@ -3,8 +3,8 @@ import type { Settings } from '#config/settings.js';
 import { messageOf } from '#engines/errors.js';
 import type { Datasource } from '#query/datasource.js';
 import { Gateway } from '#query/gateway.js';
-import { listProfileFiles } from '#query/profiles-folder.js';
-import { loadProfiles, type Profiles } from '#query/profiles.js';
+import { listProfileFiles } from '#query/profiles/folder.js';
+import { loadProfiles, type Profiles } from '#query/profiles/profiles.js';
 import { LiveSettings } from '../core/live-settings.js';
 
 // Polled, since a watch hears nothing from a network mount, and loses a folder that is replaced.

@@ -2,7 +2,7 @@
 import type { ValueKind, ValueType } from '#engines/contract.js';
 import { objectKeys } from '#engines/values/row-writer.js';
 import type { DescribeAnswer } from '#query/catalog.js';
-import type { DeclaredStatement } from '#query/profiles.js';
+import type { DeclaredStatement } from '#query/profiles/profiles.js';
 
 const CELLS: Record<ValueKind, string> = {
   boolean: 'boolean',

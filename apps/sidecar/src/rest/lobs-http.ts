@@ -6,7 +6,7 @@ import {
   type Download,
   type Extent,
   type Upload,
-} from '#query/large-objects-transfer.js';
+} from '#query/large-objects/transfer.js';
 import { sendParts } from './json-body.js';
 import { problemOf, sendProblem } from './problem.js';
 

@@ -1,8 +1,8 @@
 import { Controller, Inject, Post, Res } from '@nestjs/common';
 import type { FastifyReply } from 'fastify';
 import { Gateway } from '#query/gateway.js';
-import { outJson } from '#query/routines-out.js';
-import type { RoutineAnswer } from '#query/routines.js';
+import { outJson } from '#query/routines/out.js';
+import type { RoutineAnswer } from '#query/routines/routines.js';
 import { FrontDoor } from './front-door.js';
 import { opening, originOf, summaryOf, type Parts } from './json-body.js';
 

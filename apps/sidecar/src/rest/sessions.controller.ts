@@ -1,7 +1,7 @@
 import { Controller, Delete, Inject, Param, Post, Res } from '@nestjs/common';
 import type { FastifyReply } from 'fastify';
 import { Gateway } from '#query/gateway.js';
-import type { SessionCalls } from '#query/session-calls.js';
+import type { SessionCalls } from '#query/sessions/session-calls.js';
 import { FrontDoor } from './front-door.js';
 import { batchParts } from './json-body.js';
 

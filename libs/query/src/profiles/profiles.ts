@@ -7,17 +7,10 @@ import { invalidRequest, messageOf, OutriggerError } from '#engines/errors.js';
 import { loadEngine } from '#engines/load.js';
 import type { Dialect } from '#engines/sql/dialect.js';
 import { tokenize } from '#engines/sql/tokens.js';
-import { listProfileFiles } from './profiles-folder.js';
-import {
-  engineName,
-  parseProfile,
-  syntaxOf,
-  type Declaration,
-  type Place,
-  type Variant,
-} from './profiles-parse.js';
-import { ProfileTemplate } from './profiles-template.js';
-import type { ProfileStatement } from './statements.js';
+import { listProfileFiles } from './folder.js';
+import { engineName, parseProfile, syntaxOf, type Declaration, type Place, type Variant } from './parse.js';
+import { ProfileTemplate } from './template.js';
+import type { ProfileStatement } from '../statements.js';
 
 /** Its place is that of its name. */
 export interface DeclaredStatement extends ProfileStatement, Place {

@@ -1,7 +1,7 @@
 import type { Cursor, CursorOptions } from '#engines/features.js';
 import { CursorMoves } from './cursor-moves.js';
-import type { RowRequest } from './rows.js';
-import type { Session } from './session.js';
+import type { RowRequest } from '../rows.js';
+import type { Session } from '../sessions/session.js';
 
 export interface CursorSettings extends CursorOptions {
   rowFormat: RowRequest['rowFormat'];

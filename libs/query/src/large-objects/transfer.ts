@@ -1,9 +1,9 @@
 // Moves the bytes of a large object between a caller and an engine, one chunk in memory at a time.
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { ByteRange } from '#engines/features.js';
-import type { Call } from './call.js';
-import { noteBytesMoved } from './large-objects-garbage.js';
-import type { ReadLobRequest } from './large-objects-requests.js';
+import type { Call } from '../call.js';
+import { noteBytesMoved } from './garbage.js';
+import type { ReadLobRequest } from './requests.js';
 
 /** A whole number of the pages that servers store. */
 export const CHUNK_BYTES = 256 * 1024;

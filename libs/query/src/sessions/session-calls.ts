@@ -2,21 +2,21 @@
 import type { Result } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import { RowWriter, type RowStream } from '#engines/values/row-writer.js';
-import { PartialBatchError, serverOf, type BatchAnswer, type Origin, type QueryAnswer } from './answers.js';
-import { BatchPlan } from './batch-plan.js';
-import type { Call } from './call.js';
-import type { Datasources } from './datasources.js';
-import { withoutWriting } from './profiles-read.js';
-import { effectOf } from './queries.js';
-import * as requests from './requests.js';
-import { checkRouting } from './routed.js';
-import { executeStatement } from './routines-escape.js';
-import { RowBuffer, RowRelay } from './rows.js';
+import { PartialBatchError, serverOf, type BatchAnswer, type Origin, type QueryAnswer } from '../answers.js';
+import { BatchPlan } from '../batch-plan.js';
+import type { Call } from '../call.js';
+import type { Datasources } from '../datasources.js';
+import { withoutWriting } from '../profiles/read.js';
+import { effectOf } from '../queries.js';
+import * as requests from '../requests.js';
+import { checkRouting } from '../routed.js';
+import { executeStatement } from '../routines/escape.js';
+import { RowBuffer, RowRelay } from '../rows.js';
 import { rolledBackByServer, type Session } from './session.js';
 import type { Sessions } from './sessions.js';
-import { profileOf, templateFor, type Template } from './statements.js';
-import { positionOf, refuseIfItCommits, savepoint } from './transaction.js';
-import { validate } from './validate.js';
+import { profileOf, templateFor, type Template } from '../statements.js';
+import { positionOf, refuseIfItCommits, savepoint } from '../transaction.js';
+import { validate } from '../validate.js';
 
 const NO_ROWS = { columns: [], rows: Buffer.alloc(0), rowCount: 0 };
 

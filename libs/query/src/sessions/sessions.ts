@@ -2,10 +2,10 @@ import { randomBytes } from 'node:crypto';
 import { ConnectionLostError, invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Link } from '#topology/link.js';
 import type { Access } from '#topology/router.js';
-import type { Call } from './call.js';
-import { mayNotWrite } from './caller.js';
-import type { OpenSessionRequest } from './requests.js';
-import { acquire, checkRouting } from './routed.js';
+import type { Call } from '../call.js';
+import { mayNotWrite } from '../caller.js';
+import type { OpenSessionRequest } from '../requests.js';
+import { acquire, checkRouting } from '../routed.js';
 import { Session, type EndReason } from './session.js';
 
 /** 128 random bits, after a letter that says what it is. */

@@ -5,18 +5,18 @@ import { invalidRequest, unsupported } from '#engines/errors.js';
 import type { RoutineCall, RoutineResult, Routines } from '#engines/features.js';
 import { RowWriter } from '#engines/values/row-writer.js';
 import type { Link } from '#topology/link.js';
-import { serverOf, type Origin } from './answers.js';
-import type { Call } from './call.js';
-import type { Datasources } from './datasources.js';
-import type { Key } from './ledger.js';
-import * as fields from './requests.js';
-import { checkRouting, runRouted, type Attempt } from './routed.js';
-import { RowBuffer } from './rows.js';
-import type { Session } from './session.js';
-import type { Sessions } from './sessions.js';
-import { refuseIfProfileOnly } from './statements.js';
-import { inTransaction, positionOf } from './transaction.js';
-import { validate } from './validate.js';
+import { serverOf, type Origin } from '../answers.js';
+import type { Call } from '../call.js';
+import type { Datasources } from '../datasources.js';
+import type { Key } from '../ledger/ledger.js';
+import * as fields from '../requests.js';
+import { checkRouting, runRouted, type Attempt } from '../routed.js';
+import { RowBuffer } from '../rows.js';
+import type { Session } from '../sessions/session.js';
+import type { Sessions } from '../sessions/sessions.js';
+import { refuseIfProfileOnly } from '../statements.js';
+import { inTransaction, positionOf } from '../transaction.js';
+import { validate } from '../validate.js';
 
 export const callRequest = z.strictObject({
   routine: fields.name.describe('`name` or `schema.name`. A part that holds a dot goes in double quotes.'),

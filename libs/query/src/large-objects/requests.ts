@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { datasource, milliseconds, name, queryRequest, session } from './requests.js';
+import { datasource, milliseconds, name, queryRequest, session } from '../requests.js';
 
 const count = z.int().min(0);
 const target = {
@@ -37,7 +37,11 @@ export const lockLobRequest = z.strictObject({
     .describe('How long to wait for the lock; 0 means not to wait.')
     .optional(),
 });
-export const unlockLobRequest = z.strictObject({ ...range, timeoutMs: milliseconds.optional() });
+/** Takes the body of the lock as it was. */
+export const unlockLobRequest = lockLobRequest.extend({
+  mode: lockLobRequest.shape.mode.describe('Ignored: the range is released in either mode.').optional(),
+  timeoutMs: lockLobRequest.shape.timeoutMs.describe('Ignored: an unlock does not wait.'),
+});
 
 export type LobTarget = z.infer<typeof lobSizeRequest> & z.infer<typeof createLobRequest>;
 export type ReadLobRequest = z.infer<typeof readLobRequest>;

@@ -1,7 +1,7 @@
 import { invalidRequest } from '#engines/errors.js';
 import type { Cursor } from '#engines/features.js';
 import type { RowWriter } from '#engines/values/row-writer.js';
-import type { FetchRequest } from './requests.js';
+import type { FetchRequest } from '../requests.js';
 
 type Source = Pick<Cursor, 'read' | 'size'>;
 

@@ -3,8 +3,8 @@ import type { BatchItem, BatchOptions, BatchOutcome, Connection, Result } from '
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Verb } from '#engines/sql/classify.js';
 import { RowWriter } from '#engines/values/row-writer.js';
-import type { Call } from './call.js';
-import { savepoint } from './transaction.js';
+import type { Call } from '../call.js';
+import { savepoint } from '../transaction.js';
 
 const SAVEPOINT = 'outrigger_read';
 

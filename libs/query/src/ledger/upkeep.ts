@@ -1,8 +1,8 @@
 import { OutriggerError } from '#engines/errors.js';
 import type { Logger } from '#telemetry/log.js';
-import { Call } from './call.js';
-import type { Datasource } from './datasource.js';
-import { runRouted } from './routed.js';
+import { Call } from '../call.js';
+import type { Datasource } from '../datasource.js';
+import { runRouted } from '../routed.js';
 
 const PURGE_ROWS = 1000;
 // A pass on a connection that has gone silent holds up the next.

@@ -4,11 +4,11 @@ import type { Connection, Result, TransactionOptions } from '#engines/contract.j
 import { invalidRequest, OutriggerError, unsupported } from '#engines/errors.js';
 import type { LedgerEntry } from '#engines/features.js';
 import { isJsonObject, stringifyJson, type Json } from '#engines/values/json.js';
-import type { Call } from './call.js';
-import type { Datasource } from './datasource.js';
-import { decodeResults, encodeResults } from './ledger-format.js';
-import type { Attempt } from './routed.js';
-import { inTransaction } from './transaction.js';
+import type { Call } from '../call.js';
+import type { Datasource } from '../datasource.js';
+import { decodeResults, encodeResults } from './format.js';
+import type { Attempt } from '../routed.js';
+import { inTransaction } from '../transaction.js';
 
 export interface Key {
   id: string;

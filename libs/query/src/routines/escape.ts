@@ -7,10 +7,10 @@ import { statementTokens } from '#engines/sql/compile.js';
 import { splitArguments } from '#engines/sql/escapes.js';
 import { isSymbol, keywordOf, type Token } from '#engines/sql/tokens.js';
 import { RowWriter, type RowOptions } from '#engines/values/row-writer.js';
-import type { Call } from './call.js';
-import { withoutWriting } from './profiles-read.js';
-import { cellsOf, outJson } from './routines-out.js';
-import type { Template } from './statements.js';
+import type { Call } from '../call.js';
+import { withoutWriting } from '../profiles/read.js';
+import { cellsOf, outJson } from './out.js';
+import type { Template } from '../statements.js';
 
 interface Escape extends Pick<RoutineCall, 'schema' | 'name'> {
   /** For each argument: which of the statement's parameters it is, and its name if written `name => ?`. */

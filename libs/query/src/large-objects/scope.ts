@@ -2,14 +2,14 @@ import type { Connection } from '#engines/contract.js';
 import { invalidRequest, OutriggerError, unsupported, type ErrorCode } from '#engines/errors.js';
 import type { LargeObjects } from '#engines/features.js';
 import type { Link } from '#topology/link.js';
-import { serverOf, type Origin } from './answers.js';
-import type { Call } from './call.js';
-import { mayNotWrite } from './caller.js';
-import type { LobTarget } from './large-objects-requests.js';
-import { checkRouting, runRouted } from './routed.js';
-import type { Session } from './session.js';
-import { refuseIfProfileOnly } from './statements.js';
-import { inTransaction, positionOf } from './transaction.js';
+import { serverOf, type Origin } from '../answers.js';
+import type { Call } from '../call.js';
+import { mayNotWrite } from '../caller.js';
+import type { LobTarget } from './requests.js';
+import { checkRouting, runRouted } from '../routed.js';
+import type { Session } from '../sessions/session.js';
+import { refuseIfProfileOnly } from '../statements.js';
+import { inTransaction, positionOf } from '../transaction.js';
 
 type Step<T> = (connection: Connection) => Promise<T>;
 

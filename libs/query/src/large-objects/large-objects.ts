@@ -1,12 +1,12 @@
 // What a caller can ask of a large object.
 import type { Connection } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
-import type { Origin } from './answers.js';
-import type { Call } from './call.js';
-import type { Datasources } from './datasources.js';
-import { noteBytesMoved } from './large-objects-garbage.js';
-import * as requests from './large-objects-requests.js';
-import { LobScope } from './large-objects-scope.js';
+import type { Origin } from '../answers.js';
+import type { Call } from '../call.js';
+import type { Datasources } from '../datasources.js';
+import { noteBytesMoved } from './garbage.js';
+import * as requests from './requests.js';
+import { LobScope } from './scope.js';
 import {
   CHUNK_BYTES,
   extentOf,
@@ -16,9 +16,9 @@ import {
   type Download,
   type Extent,
   type Upload,
-} from './large-objects-transfer.js';
-import type { Sessions } from './sessions.js';
-import { validate } from './validate.js';
+} from './transfer.js';
+import type { Sessions } from '../sessions/sessions.js';
+import { validate } from '../validate.js';
 
 export interface LobAnswer extends Origin {
   lob: string;
@@ -150,8 +150,8 @@ export class LargeObjectCalls {
   }
 
   async unlock(call: Call, lob: string, body: unknown): Promise<void> {
-    const { offset, length, ...target } = validate(requests.unlockLobRequest, body);
-    const scope = this.enter(call, target, false);
+    const { offset, length, session, datasource } = validate(requests.unlockLobRequest, body);
+    const scope = this.enter(call, { session, datasource }, false);
     await scope.run(async (connection) => {
       await scope.lobs.unlock(connection, lob, { offset, length });
       return {};

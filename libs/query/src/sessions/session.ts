@@ -2,11 +2,11 @@ import type { Connection, TransactionOptions } from '#engines/contract.js';
 import { ConnectionLostError, OutriggerError } from '#engines/errors.js';
 import { WaitQueue } from '#pool/wait-queue.js';
 import type { Link } from '#topology/link.js';
-import type { Call } from './call.js';
-import type { Datasource } from './datasource.js';
-import { outcomeUnknown, placedAs, transactionLost, UncommittedLoss } from './losses.js';
-import type { OpenCursor } from './open-cursor.js';
-import { savepoint } from './transaction.js';
+import type { Call } from '../call.js';
+import type { Datasource } from '../datasource.js';
+import { outcomeUnknown, placedAs, transactionLost, UncommittedLoss } from '../losses.js';
+import type { OpenCursor } from '../cursors/open-cursor.js';
+import { savepoint } from '../transaction.js';
 
 export interface SessionOptions extends TransactionOptions {
   autoCommit: boolean;
