@@ -36,6 +36,13 @@ const WORK = {
     who: ['rest', 'peer', 'safe', 'direct', 'bouncer'],
   },
   rows: { title: 'REST, 1,000 rows, 8 clients', rows: 1000, clients: 8, who: ['rest', 'peer', 'safe'] },
+  varied: {
+    title: 'REST, one row, 100 different statements',
+    rows: 1,
+    clients: 32,
+    statements: 100,
+    who: ['rest', 'peer', 'safe'],
+  },
   single: { title: 'REST, one row, one client', rows: 1, clients: 1, who: ['rest', 'peer'] },
   crowd: { title: 'REST, one row, 1,000 clients', rows: 1, clients: 1000, who: ['rest', 'peer'] },
   bulk: { title: 'REST, 10,000 rows, 8 clients', rows: 10_000, clients: 8, who: ['rest', 'peer'] },
@@ -88,9 +95,11 @@ function report({ title }, results) {
   ]);
 }
 
-function reportTargets({ row, rows, single, crowd, bulk, grpcRow, grpcRows }, { startMs, idleMb }) {
+function reportTargets({ row, rows, varied, single, crowd, bulk, grpcRow, grpcRows }, { startMs, idleMb }) {
   const ratio = (results, other = 1) => results && results[0].perSecond / results[other].perSecond;
-  const ours = [row, rows, single, crowd, bulk, grpcRow, grpcRows].filter(Boolean).map(([first]) => first);
+  const ours = [row, rows, varied, single, crowd, bulk, grpcRow, grpcRows]
+    .filter(Boolean)
+    .map(([first]) => first);
   const targets = [
     ['One row: times the peer', ratio(row), '≥', 1],
     ['One row: times the safe equivalent', ratio(row, 2), '≥', 2],

@@ -56,6 +56,8 @@ export class WaitQueue<T> {
     else this.first = waiter.next;
     if (waiter.next) waiter.next.previous = waiter.previous;
     else this.last = waiter.previous;
+    // Otherwise one waiter in the old generation keeps every later one alive through minor collections.
+    waiter.previous = waiter.next = undefined;
     this.length--;
     if (waiter.signal) waiter.signal.onAbort = undefined;
     return waiter;

@@ -56,7 +56,8 @@ const batch = {
 };
 const values = z.record(z.string(), z.unknown()).describe('By the name of a column.');
 
-export const queryRequest = z.strictObject({ ...statement, ...routed });
+// Compiled, since nearly every request is one of these.
+export const queryRequest = z.compile(z.strictObject({ ...statement, ...routed }));
 export const batchRequest = z.strictObject({ ...batch, isolation, ...routed });
 export const describeRequest = z.strictObject({ ...text, types, datasource, access, timeoutMs });
 export const metadataRequest = z.strictObject({

@@ -39,10 +39,9 @@ export function overRest(name, service) {
   return {
     name,
     pid: service.process.pid,
-    async run({ rows, clients }, seconds) {
-      const sql = selectOrders(rows);
+    async run({ rows, clients, statements = 1 }, seconds) {
       const bodies = Array.from({ length: 500 }, (_, index) => ({
-        sql,
+        sql: selectOrders(rows) + (statements > 1 ? ` and ${index % statements} >= 0` : ''),
         params: [1 + ((index * 7919) % (ORDER_COUNT - rows))],
       }));
       const result = await wrk({ url, bodies, clients, seconds });

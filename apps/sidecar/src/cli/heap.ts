@@ -11,7 +11,9 @@ export async function loadWithSmallHeap<T>(load: () => Promise<T>): Promise<T> {
     return await load();
   } finally {
     setFlagsFromString('--semi-space-growth-factor=2');
-    setFlagsFromString('--minor-gc-task-trigger=25');
+    // Otherwise a burst that queues has V8 put later requests straight into the old generation.
+    setFlagsFromString('--no-allocation-site-pretenuring');
+    setFlagsFromString('--minor-gc-task-trigger=30');
     setFlagsFromString('--heap-growing-percent=30');
   }
 }

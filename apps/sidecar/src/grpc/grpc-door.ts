@@ -36,8 +36,8 @@ export class GrpcDoor {
     const serve = async (exchange: Exchange): Promise<void> => {
       const { rpc } = exchange;
       const call = calls.begin(method.operation, 'grpc');
-      // grpc-js says this at the end of every RPC.
-      rpc.on('cancelled', () => exchange.ended || call.hangUp());
+      const hangUp = (): unknown => exchange.ended || call.hangUp();
+      rpc.on('cancelled', hangUp);
       const lastWord = followDeadline(call, exchange);
       try {
         this.admit(call, rpc.metadata);
@@ -52,6 +52,8 @@ export class GrpcDoor {
         exchange.fail(calls.fail(call, thrown));
       }
       clearTimeout(lastWord);
+      // An HTTP/2 stream outlives minor collections, and so would all that its listener refers to.
+      rpc.off('cancelled', hangUp);
     };
     return (rpc, respond) => void serve(new Exchange(rpc, respond));
   }

@@ -2,6 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import type { Column, Result } from '#engines/contract.js';
 import type { BatchAnswer, FetchAnswer, Origin, QueryAnswer, ServerRef } from '#query/answers.js';
+import { endAfterReads } from './outbox.js';
 
 /** The pieces of a body, in order. */
 export type Parts = (string | Buffer)[];
@@ -77,15 +78,16 @@ export function sendParts(
   status = 200,
   type = 'application/json',
 ): void {
-  let bytes = 0;
-  for (const part of parts) bytes += typeof part === 'string' ? Buffer.byteLength(part) : part.length;
-  response.writeHead(status, ['content-type', type, 'content-length', String(bytes)]);
-  if (bytes < SMALL_BYTES) {
+  let length = 0;
+  for (const part of parts) length += part.length;
+  if (length < SMALL_BYTES) {
     let text = '';
     for (const part of parts) text += typeof part === 'string' ? part : part.toString();
-    // Should a server send bytes that are not UTF-8, decoding changes their length.
-    if (!text.includes('\ufffd')) return void response.end(text);
+    response.writeHead(status, ['content-type', type, 'content-length', String(Buffer.byteLength(text))]);
+    return endAfterReads(response, text);
   }
+  const bytes = parts.reduce((sum, part) => sum + Buffer.byteLength(part), 0);
+  response.writeHead(status, ['content-type', type, 'content-length', String(bytes)]);
   response.cork();
   for (const part of parts) response.write(part);
   response.end();

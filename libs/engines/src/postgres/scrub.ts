@@ -3,18 +3,21 @@ import { Exchange } from './exchange.js';
 import { Messages, SCRATCH } from './messages.js';
 import type { Wire } from './wire.js';
 
+const nameOf = (index: number): string => `outrigger_r${index}`;
+
 /**
  * Runs first, as the unnamed statement, and fails if the borrower has run PREPARE: the named statements
- * below might then be the borrower's own. It also reseeds random(), which DISCARD ALL leaves predictable.
+ * below might then be the borrower's own. On one row it frees advisory locks and reseeds random(), which
+ * DISCARD ALL leaves predictable; without that row, the next step fails. One scan with no output is cheapest.
  */
-const CHECK = `select pg_catalog.pg_advisory_unlock_all(), pg_catalog.setseed($1),
-  (select pg_catalog.concat('Outrigger is dropping the prepared statement ', name)::pg_catalog.int4
-   from pg_catalog.pg_prepared_statements where from_sql)`;
+const CHECK = `select from pg_catalog.pg_prepared_statement() where case
+  when from_sql
+    then pg_catalog.concat('Outrigger is dropping the prepared statement ', name)::pg_catalog.int4 is null
+  when name operator(pg_catalog.=) '${nameOf(0)}'
+    then pg_catalog.pg_advisory_unlock_all() is null or pg_catalog.setseed($1) is null end`;
 
 /** With the check, what DISCARD ALL does, short of dropping Outrigger's statements and their plans. */
 const RESETS = ['CLOSE ALL', 'RESET ROLE', 'RESET ALL', 'UNLISTEN *', 'DISCARD TEMP', 'DISCARD SEQUENCES'];
-
-const nameOf = (index: number): string => `outrigger_r${index}`;
 
 const SEED = Buffer.alloc(8, 0xff);
 const SCRUB = RESETS.reduce(
