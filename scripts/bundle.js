@@ -48,7 +48,15 @@ const { output } = await build({
   // Nest names many optional packages, which it loads only for features that are not used here.
   onLog: (level, log, report) => log.code !== 'UNRESOLVED_IMPORT' && report(level, log),
   // Nest goes by the names of classes, and needs reflect-metadata to have run first.
-  output: { dir: folder, keepNames: true, strictExecutionOrder: true, comments: false, minify: false },
+  output: {
+    dir: folder,
+    keepNames: true,
+    strictExecutionOrder: true,
+    comments: false,
+    minify: false,
+    // V8 keeps the source in memory, at two bytes a character if any is not ASCII.
+    charset: 'ascii',
+  },
 });
 chmodSync(join(folder, 'outrigger.js'), 0o755);
 

@@ -7,6 +7,7 @@ import type { Access } from '#topology/router.js';
 import { serverOf, type QueryAnswer } from './answers.js';
 import type { Call } from './call.js';
 import type { Datasources } from './datasources.js';
+import { noteBytesMoved } from './garbage.js';
 import type { Key } from './ledger/ledger.js';
 import { queryRequest, type QueryRequest } from './requests.js';
 import { checkRouting, runRouted, type Attempt, type Effect, type Work } from './routed.js';
@@ -115,6 +116,7 @@ class Query implements Work<QueryAnswer> {
     } catch (error) {
       throw this.template.locate(error);
     }
+    noteBytesMoved(answer.result.rows.length);
     if (request.returnPosition) answer.position = await positionOf(call, connection);
     return answer;
   }

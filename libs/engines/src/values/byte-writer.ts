@@ -7,7 +7,7 @@ const EMPTY = Buffer.alloc(0);
 // Large output is written in a buffer that is used again, and copied out at its final size. Doubling a new
 // one each time would leave three times the garbage, which V8 is slow to collect.
 const LARGE_BYTES = 4096;
-const MAX_SPARE_BYTES = 8 * 2 ** 20;
+const MAX_SPARE_BYTES = 4 * 2 ** 20;
 const spares: Buffer[] = [];
 let spareBytes = 0;
 

@@ -4,7 +4,7 @@ import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { Origin } from '../answers.js';
 import type { Call } from '../call.js';
 import type { Datasources } from '../datasources.js';
-import { noteBytesMoved } from './garbage.js';
+import { noteBytesMoved } from '../garbage.js';
 import * as requests from './requests.js';
 import { LobScope } from './scope.js';
 import {

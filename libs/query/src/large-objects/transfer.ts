@@ -2,7 +2,7 @@
 import { invalidRequest, OutriggerError } from '#engines/errors.js';
 import type { ByteRange } from '#engines/features.js';
 import type { Call } from '../call.js';
-import { noteBytesMoved } from './garbage.js';
+import { noteBytesMoved } from '../garbage.js';
 import type { ReadLobRequest } from './requests.js';
 
 /** A whole number of the pages that servers store. */

@@ -1,5 +1,5 @@
 // The bytes of a buffer lie outside the heap, so V8 lets tens of megabytes of dead ones pile up before it
-// collects. A transfer makes little else, and so asks for the cheap kind of collection as it goes.
+// collects. Large results and transfers make little else, so they ask for the cheap kind of collection.
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 
