@@ -11,8 +11,3 @@ export async function ownQuery<Row>(
   const rows = new RowWriter({ format: 'object' });
   return parseRows<Row>((await connection.execute({ sql, verb: 'other', params }, { rows })).rows);
 }
-
-/** Runs one of Outrigger's own writes, and returns the rows changed. */
-export async function ownUpdate(connection: Connection, sql: string, params: Json[] = []): Promise<number> {
-  return (await connection.execute({ sql, verb: 'dml', params }, { rows: new RowWriter() })).rowCount;
-}

@@ -86,11 +86,4 @@ export class BatchPlan {
     }
     return { results, error };
   }
-
-  /** For use in a transaction. */
-  async executeAll(connection: Connection, options: BatchOptions): Promise<Result[]> {
-    const { results, error } = await this.execute(connection, options);
-    if (error) throw error;
-    return results;
-  }
 }

@@ -127,4 +127,3 @@ export type BatchRequest = z.infer<typeof batchRequest>;
 export type StatementRequest = Pick<QueryRequest, keyof typeof statement>;
 export type OpenSessionRequest = z.infer<typeof openSessionRequest>;
 export type FetchRequest = z.infer<typeof fetchRequest>;
-export type ActivateRequest = z.infer<typeof activateRequest>;

@@ -1,9 +1,7 @@
 // The service that one would write by hand for speed: named statements, array rows, and no scrub.
 import Fastify from 'fastify';
-import pg from 'pg';
-import { POOL_SIZE } from '../support/orders.js';
+import { pool } from './pg-pool.js';
 
-const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, max: POOL_SIZE });
 const names = new Map();
 const app = Fastify();
 

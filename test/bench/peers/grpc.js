@@ -2,10 +2,8 @@
 import { fileURLToPath } from 'node:url';
 import grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
-import pg from 'pg';
-import { POOL_SIZE } from '../support/orders.js';
+import { pool } from './pg-pool.js';
 
-const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, max: POOL_SIZE });
 const names = new Map();
 const server = new grpc.Server();
 const definitions = loadSync(fileURLToPath(new URL('orders.proto', import.meta.url)));

@@ -3,10 +3,7 @@ import 'reflect-metadata';
 import { Body, Controller, HttpCode, Module, Post } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
-import pg from 'pg';
-import { POOL_SIZE } from '../support/orders.js';
-
-const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, max: POOL_SIZE });
+import { pool } from './pg-pool.js';
 
 class Queries {
   async query({ sql, params }) {

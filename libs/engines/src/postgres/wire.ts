@@ -26,7 +26,6 @@ export const Backend = {
   ParameterStatus: 0x53,
   RowDescription: 0x54,
   ReadyForQuery: 0x5a,
-  NoData: 0x6e,
   PortalSuspended: 0x73,
   ParameterDescription: 0x74,
 } as const;

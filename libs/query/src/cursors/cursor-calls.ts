@@ -28,11 +28,6 @@ export class CursorCalls {
     private readonly sessions: Sessions,
   ) {}
 
-  /** How many are open on a datasource. */
-  countOn(datasource: string): number {
-    return [...this.byId.values()].filter(({ session }) => session.datasource.name === datasource).length;
-  }
-
   async open(call: Call, body: unknown): Promise<Origin & { cursor: string; columns: readonly Column[] }> {
     const request = validate(requests.openCursorRequest, body);
     const { scroll = false, hold = false, updatable = false, rowFormat } = request;
