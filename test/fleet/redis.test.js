@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { createClients } from '#fleet/redis-clients.js';
 import { findCommand, freePort, lacks, until } from '../support/conditions.js';
 import { createCertificate, redisServer, startCluster, startRedis, startSentinel } from '../support/redis.js';
 import { owned, scenario } from './scenario.js';
@@ -39,6 +40,16 @@ describe.skipIf(missing).concurrent('ways to reach Redis', () => {
     const distrusting = await fleet.pod({ redisCa: undefined });
     expect(distrusting.fleet.redis.up).toBe(false);
     expect(distrusting.logs.join()).toMatch(/self.signed certificate/);
+  });
+
+  it('outlives a TLS socket that gives two errors', async (context) => {
+    const redis = await owned(context, startRedis({ certificate }));
+    const { commands } = createClients({ redisUrl: redis.url, redisCa: certificate.cert });
+    const heard = [];
+    await commands.on('error', (error) => heard.push(error.message)).connect();
+    for (const message of ['first', 'second']) commands.stream.emit('error', new Error(message));
+    commands.disconnect();
+    expect(heard).toEqual(['first']);
   });
 
   it.for(['redis', 'rediss'])('follows a failover by %s+sentinel', async (scheme, context) => {

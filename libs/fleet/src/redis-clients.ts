@@ -2,7 +2,10 @@ import { isIP } from 'node:net';
 import type { FleetSettings } from '#config/settings.js';
 import { Cluster, Redis, type RedisOptions } from 'ioredis';
 import { parseRedisUrl } from './redis-url.js';
+import { surviveRepeatedSocketErrors } from './socket-errors.js';
 import { REDIS_TIMEOUT_MS } from './timing.js';
+
+surviveRepeatedSocketErrors();
 
 export type RedisClient = Redis | Cluster;
 
