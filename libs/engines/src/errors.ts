@@ -111,3 +111,8 @@ export function messageOf(error: unknown): string {
   if (error instanceof AggregateError) return error.errors.map(messageOf).join('; ');
   return error instanceof Error ? error.message : String(error);
 }
+
+/** For steps that change nothing: losing the connection during one leaves no doubt about the statement. */
+export function unsent(error: unknown): never {
+  throw error instanceof ConnectionLostError ? new ConnectionLostError(error.message, false) : error;
+}

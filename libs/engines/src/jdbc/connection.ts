@@ -12,7 +12,7 @@ import type {
   TransactionOptions,
   ValueType,
 } from '../contract.js';
-import { ConnectionLostError, OutriggerError } from '../errors.js';
+import { ConnectionLostError, OutriggerError, unsent } from '../errors.js';
 import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { Channel, RowSink } from './bridge/channel.js';
@@ -272,9 +272,4 @@ export abstract class JdbcConnection implements Connection {
     const detail = `The statement ran and may have committed, but its result was not read: ${error.message}`;
     return new OutriggerError('outcome_unknown', detail, error.fields);
   }
-}
-
-/** For steps that change nothing: losing the connection during one leaves no doubt about the statement. */
-export function unsent(error: unknown): never {
-  throw error instanceof ConnectionLostError ? new ConnectionLostError(error.message, false) : error;
 }

@@ -1,8 +1,8 @@
+import { unsent } from '../errors.js';
 import type { Column } from '../contract.js';
 import type { RoutineCall, RoutineInfo, RoutineResult, Routines } from '../features.js';
 import { resolveOverload, type Argument, type Resolved } from '../overloads.js';
 import { RowWriter, type ByteBudget } from '../values/row-writer.js';
-import { unsent } from './connection.js';
 import type { StandardConnection } from './standard-connection.js';
 import { valueTypeNamed, valueTypeOf } from './types.js';
 

@@ -10,7 +10,7 @@ import type {
   Statement,
   TransactionOptions,
 } from '../contract.js';
-import { ConnectionLostError, invalidRequest, OutriggerError } from '../errors.js';
+import { ConnectionLostError, invalidRequest, OutriggerError, unsent } from '../errors.js';
 import { Batch } from './batch.js';
 import type { Channel } from './channel.js';
 import type { Zone } from './datetime.js';
@@ -20,7 +20,7 @@ import { LAST_PREPARED, Messages } from './messages.js';
 import { MAX_WARNINGS, Output } from './output.js';
 import { Prober } from './probe.js';
 import type { Scrubber } from './scrub.js';
-import { cancelled, Errno, errnoOf, unsent } from './server-errors.js';
+import { cancelled, Errno, errnoOf } from './server-errors.js';
 import { ask, readSettings } from './session.js';
 import { askServer, DENIED_WARNING, typingOf, withNamed, type Text, type Texts } from './statements.js';
 import { Transactions } from './transactions.js';

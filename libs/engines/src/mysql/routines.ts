@@ -1,6 +1,6 @@
 // Functions and procedures. Only names from the catalog become SQL.
 import type { ValueType } from '../contract.js';
-import { invalidRequest } from '../errors.js';
+import { invalidRequest, unsent } from '../errors.js';
 import type { RoutineCall, RoutineInfo, Routines } from '../features.js';
 import { resolveOverload, type Resolved } from '../overloads.js';
 import { RowWriter } from '../values/row-writer.js';
@@ -8,7 +8,6 @@ import type { MysqlConnection } from './connection.js';
 import { backticked } from './dialect.js';
 import { metadata } from './metadata.js';
 import { Output } from './output.js';
-import { unsent } from './server-errors.js';
 import { ask } from './session.js';
 import { typeByName, UNKNOWN } from './types.js';
 

@@ -1,4 +1,4 @@
-import { ConnectionLostError, OutriggerError, type ErrorCode } from '../errors.js';
+import { OutriggerError, type ErrorCode } from '../errors.js';
 
 export const Errno = {
   SortAborted: 1028,
@@ -70,10 +70,4 @@ export function cancelled(): OutriggerError {
     sqlState: '70100',
     vendorCode: Errno.Interrupted,
   });
-}
-
-/** For a step that changes nothing, and so leaves no doubt when its connection is lost. */
-export function unsent(error: unknown): never {
-  if (error instanceof ConnectionLostError) throw new ConnectionLostError(error.message, false);
-  throw error;
 }

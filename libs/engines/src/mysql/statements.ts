@@ -1,10 +1,10 @@
 import type { Statement, ValueType } from '../contract.js';
-import { OutriggerError } from '../errors.js';
+import { OutriggerError, unsent } from '../errors.js';
 import { Lru } from '../lru.js';
 import type { Json } from '../values/json.js';
 import type { MysqlConnection } from './connection.js';
 import { dependsOnType } from './encode.js';
-import { Errno, errnoOf, unsent } from './server-errors.js';
+import { Errno, errnoOf } from './server-errors.js';
 import { findTargets, type Target } from './targets.js';
 import { namedType } from './types.js';
 

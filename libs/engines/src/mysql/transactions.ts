@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import type { TransactionOptions } from '../contract.js';
-import { invalidRequest, OutriggerError } from '../errors.js';
+import { invalidRequest, OutriggerError, unsent } from '../errors.js';
 import type { Verb } from '../sql/classify.js';
 import type { Channel } from './channel.js';
 import { Status } from './exchange.js';
 import { Messages } from './messages.js';
-import { Errno, errnoOf, unsent } from './server-errors.js';
+import { Errno, errnoOf } from './server-errors.js';
 import type { Text } from './statements.js';
 import type { Wire } from './wire.js';
 

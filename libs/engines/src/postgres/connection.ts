@@ -11,7 +11,7 @@ import type {
   Statement,
   TransactionOptions,
 } from '../contract.js';
-import { ConnectionLostError, OutriggerError } from '../errors.js';
+import { OutriggerError, unsent } from '../errors.js';
 import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import { Batch } from './batch.js';
@@ -316,11 +316,6 @@ export class PostgresConnection implements Connection {
 
 function cancelled(): OutriggerError {
   return new OutriggerError('timeout', 'The statement was cancelled.', { sqlState: '57014' });
-}
-
-/** For steps that change nothing: losing the connection during one leaves no doubt about the statement. */
-function unsent(error: unknown): never {
-  throw error instanceof ConnectionLostError ? new ConnectionLostError(error.message, false) : error;
 }
 
 /** The statement has been dropped, or its result has changed shape. */

@@ -6,7 +6,7 @@ import type {
   TransactionOptions,
   ValueType,
 } from '../../contract.js';
-import { invalidRequest, OutriggerError } from '../../errors.js';
+import { invalidRequest, OutriggerError, unsent } from '../../errors.js';
 import { ownQuery } from '../../own-query.js';
 import { decoderFor } from '../../postgres/decode.js';
 import { dependsOnType, encodeParams } from '../../postgres/encode.js';
@@ -18,7 +18,7 @@ import { doubleQuoted } from '../../sql/dialect.js';
 import type { Json } from '../../values/json.js';
 import { parseRows, RowWriter } from '../../values/row-writer.js';
 import type { DriverColumn, DriverType, Failure, Frame } from '../bridge/protocol.js';
-import { JdbcConnection, unsent, type Plan } from '../connection.js';
+import { JdbcConnection, type Plan } from '../connection.js';
 import { toError } from '../failures.js';
 import type { Shape } from '../output.js';
 import { forPgjdbc, type DriverSql } from './placeholders.js';
