@@ -62,7 +62,7 @@ export class Batch {
   }
 
   private segmentAt(first: number): Segment {
-    const { hints } = this.connection;
+    const { hints } = this.connection.planner;
     return segmentAt(this.items, first, this.commitsEach, ({ sql, paramSets }) =>
       this.options.rawText ? [] : hints.get(sql, paramSets),
     );
@@ -75,7 +75,7 @@ export class Batch {
       unsent(located(error, { statementIndex: first + offset, paramSetIndex: 0 }));
     if (items[0]!.types) {
       const statement = { ...items[0]!, params: [] };
-      return [await connection.describeScratch(statement).catch((error: Error) => failed(error, 0))];
+      return [await connection.planner.describeScratch(statement).catch((error: Error) => failed(error, 0))];
     }
     // In a transaction, remembered types are compared afterwards.
     const byHint = (params: Plan['params']): Plan => ({
@@ -84,7 +84,7 @@ export class Batch {
     });
     if (toDescribe.length === 0) return hinted.map((params) => byHint(params!));
     const assumed =
-      this.mayAssumeTypes && connection.assumeTypes(items.filter((_, offset) => !hinted[offset]));
+      this.mayAssumeTypes && connection.planner.assumeTypes(items.filter((_, offset) => !hinted[offset]));
     if (assumed) return items.map(({ sql }, offset) => ({ params: hinted[offset] ?? assumed.get(sql)! }));
 
     const { error, described = [] } = ahead?.described ?? (await connection.exchange(describing(toDescribe)));
@@ -101,7 +101,7 @@ export class Batch {
 
   /** True if an item had to be written anew, so that the segment needs planning again. */
   private relist({ first, items }: Segment, plans: readonly Plan[]): boolean {
-    const { hints } = this.connection;
+    const { hints } = this.connection.planner;
     let all: BatchItem[] | undefined;
     for (const [offset, item] of items.entries()) {
       try {
@@ -143,7 +143,7 @@ export class Batch {
     for (const [offset, output] of outputs.entries()) {
       const done = setsDone.get(segment.first + offset);
       if (done === undefined) break;
-      connection.hints.set(segment.items[offset]!.sql, output.paramTypeIds);
+      connection.planner.hints.set(segment.items[offset]!.sql, output.paramTypeIds);
       const misread = await failIfMisread(
         connection,
         segment.items[offset]!.paramSets,
@@ -166,7 +166,7 @@ export class Batch {
     const byGuard = plans[failed]?.guardTypeIds && !outputs[failed]!.paramTypeIds && refusesTypes(error);
     if (!byGuard) throw error;
     // Nothing of the item has run, and it is described next.
-    connection.hints.forget(segment.items[failed]!.sql);
+    connection.planner.hints.forget(segment.items[failed]!.sql);
     this.ahead = undefined;
   }
 

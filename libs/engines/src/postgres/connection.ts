@@ -16,7 +16,6 @@ import type {
 } from '../contract.js';
 import { OutriggerError, unsent } from '#errors/errors.js';
 import { ownQuery } from '../own-query.js';
-import { relisted } from '../sql/lists.js';
 import type { Json } from '../values/json.js';
 import { Batch } from './batch.js';
 import { sendCancel } from './cancel.js';
@@ -28,16 +27,17 @@ import { InertReads } from './inert-reads.js';
 import { BEGIN_READ_ONLY, MAX_ROW_LIMIT, Messages, ROLLBACK, SCRATCH } from './messages.js';
 import { Output } from './output.js';
 import { PipelinedCommits } from './pipelined-commits.js';
+import { mayBeStale, mustBeStale, Planner } from './planner.js';
 import { backendPid, refuseTransactionMode, type Markable } from './pooler.js';
 import { CURRENT_POSITION } from './positions.js';
 import { Prelude } from './prelude.js';
 import { Prober } from './probe.js';
 import { READ_ONLY_GUARD, refusalIn } from './read-only.js';
-import { failIfMisread, lastTypesOf } from './remembered-types.js';
+import { failIfMisread } from './remembered-types.js';
 import { Scrubber } from './scrub.js';
 import { establishBaseline, moneyFormat, REQUIRED_SETTINGS } from './session-settings.js';
 import { PostgresSharedWrite } from './shared-reads.js';
-import { guardFor, StatementCache, TypeHints, type Plan } from './statements.js';
+import { StatementCache, type Plan } from './statements.js';
 import { publicType, TypeCatalog, type Field } from './types.js';
 import { Wire } from './wire.js';
 
@@ -48,8 +48,8 @@ const MAX_TRIES = 4;
 
 export class PostgresConnection implements Connection {
   readonly catalog = new TypeCatalog((sql, param, type) => this.query(sql, [param], [type]));
-  readonly hints = new TypeHints(this.catalog);
   readonly prelude = new Prelude();
+  readonly planner: Planner;
   private readonly effects = new Effects(this);
   private readonly wire: Wire;
   private readonly statements: StatementCache;
@@ -78,6 +78,7 @@ export class PostgresConnection implements Connection {
   ) {
     this.wire = new Wire(handshake, onBroken);
     this.statements = new StatementCache(preparedStatements);
+    this.planner = new Planner(this, this.catalog, this.statements, this.prelude);
     this.scrubber = new Scrubber(this.wire, () => {
       this.statements.clear();
       this.prelude.forgetPrepared();
@@ -129,11 +130,11 @@ export class PostgresConnection implements Connection {
     const cacheable = options.scrubFollows === true && !options.rawText && this.statements.accepts(statement);
     let plan = cacheable && !options.rows.streaming ? this.statements.get(statement) : undefined;
     if (this.prelude.isOpening && !options.rawText && !options.rows.streaming)
-      plan = this.assumedPlan(statement);
+      plan = this.planner.assumedPlan(statement);
     for (let tries = 1; ; tries++, plan = undefined) {
       const remembered = plan !== undefined;
-      plan ??= await this.plan(statement, options, cacheable);
-      const rewritten = statement.lists && this.relist(statement, plan);
+      plan ??= await this.planner.plan(statement, options, cacheable);
+      const rewritten = statement.lists && this.planner.relist(statement, plan);
       if (rewritten) return this.execute(rewritten, given);
       const encoding = this.encodeAhead(statement.params, plan.params, statement);
       if (encoding) await encoding;
@@ -158,19 +159,19 @@ export class PostgresConnection implements Connection {
       if (!error) {
         if (exchange.stepAtCancel !== undefined)
           await this.refuseIfUnconfirmed(statement, options, inTransaction);
-        this.hints.set(statement.sql, output.paramTypeIds);
+        this.planner.hints.set(statement.sql, output.paramTypeIds);
         const misread = inTransaction && (await failIfMisread(this, [statement.params], plan, output));
         if (misread) throw misread;
         if (output.needsTypes || this.wire.changedParameters.size > 0)
           await this.completeOutput(output, options.scrubFollows);
         return output.result();
       }
-      if (await this.retractTypes(error)) continue;
+      if (await (this.followUp = this.planner.retractTypes(error))) continue;
       const ran = exchange.bound > (options.readOnly ? 1 : 0);
       const stale =
         plan.guardTypeIds || (cacheable && remembered) ? mayBeStale(error) : cacheable && mustBeStale(error);
       if (ran || !stale || tries === MAX_TRIES) throw error;
-      this.forget(statement.sql);
+      this.planner.forget(statement.sql);
       if (options.scrubFollows) await (this.followUp = this.clean().catch(unsent));
     }
   }
@@ -179,7 +180,7 @@ export class PostgresConnection implements Connection {
     if (items.some(({ verb }) => verb === 'ddl')) this.effects.forget();
     const outcome = await new Batch(this, items, options, true).run();
     if (!outcome.error) return outcome;
-    const again = await this.retractTypes(outcome.error).catch(() => false);
+    const again = await (this.followUp = this.planner.retractTypes(outcome.error)).catch(() => false);
     return again ? new Batch(this, items, options, false).run() : outcome;
   }
 
@@ -193,7 +194,7 @@ export class PostgresConnection implements Connection {
   }
 
   async describe(statement: Statement): Promise<Description> {
-    const { params, shape } = await this.describeScratch(statement);
+    const { params, shape } = await this.planner.describeScratch(statement);
     return { params: params.map((type) => publicType(type!)), columns: shape!.columns };
   }
 
@@ -260,19 +261,6 @@ export class PostgresConnection implements Connection {
     });
   }
 
-  /**
-   * For a transaction's first statements: the parameter types that their texts had last, in place of a round
-   * trip that describes them. The server compares them before any of the statements runs; see `retractTypes`.
-   */
-  assumeTypes(items: readonly BatchItem[]): Map<string, Plan['params']> | undefined {
-    const types = this.prelude.isOpening ? lastTypesOf(items, this.hints) : undefined;
-    if (types)
-      this.prelude.requireTypes(
-        new Map([...types].map(([sql, params]) => [sql, params.map(({ typeId }) => typeId)])),
-      );
-    return types;
-  }
-
   async cancel(): Promise<void> {
     if (this.cancelling) return;
     this.cancelling = true;
@@ -322,6 +310,14 @@ export class PostgresConnection implements Connection {
     return exchange;
   }
 
+  /** Sent even while a cancel is on its way, and with no prelude. */
+  async cleanUp(messages: Messages): Promise<void> {
+    const exchange = new Exchange();
+    this.wire.send(messages.sync().take(), exchange);
+    await exchange.done;
+    if (exchange.error) throw exchange.error;
+  }
+
   /** A cancel that comes meanwhile waits for it, and so still stops the statement from being sent. */
   encodeAhead(
     params: Statement['params'],
@@ -334,7 +330,7 @@ export class PostgresConnection implements Connection {
   }
 
   describeScratch(statement: Statement): Promise<Plan & { fields: Field[] }> {
-    return this.describeAs(undefined, statement);
+    return this.planner.describeScratch(statement);
   }
 
   /** Looks up the types that held rows wait for, and undoes settings that would garble later results. */
@@ -400,14 +396,6 @@ export class PostgresConnection implements Connection {
     if (error) throw error;
   }
 
-  /** Like `run`, but sent even while a cancel is on its way, and with no prelude. */
-  private async cleanUp(messages: Messages): Promise<void> {
-    const exchange = new Exchange();
-    this.wire.send(messages.sync().take(), exchange);
-    await exchange.done;
-    if (exchange.error) throw exchange.error;
-  }
-
   private async clean(): Promise<void> {
     this.prelude.clear();
     this.position = undefined;
@@ -415,76 +403,6 @@ export class PostgresConnection implements Connection {
     this.beganReadOnly = false;
     this.rollbackSent = false;
     this.catalog.trim();
-  }
-
-  private forget(sql: string): void {
-    this.statements.evict(sql);
-    this.hints.forget(sql);
-  }
-
-  /** Unless the text was only written to be described, what is remembered of either text may be what was wrong. */
-  private relist(statement: Statement, { params }: Plan): Statement | undefined {
-    const rewritten = relisted(statement, params);
-    if (rewritten && !statement.lists!.provisional)
-      for (const { sql } of [statement, rewritten]) this.forget(sql);
-    return rewritten;
-  }
-
-  private assumedPlan({ params, ...item }: Statement): Plan | undefined {
-    if (this.hints.get(item.sql, [params], item.types)) return undefined;
-    const assumed = this.assumeTypes([{ ...item, paramSets: [params] }])?.get(item.sql);
-    return assumed && { params: assumed };
-  }
-
-  /** True if the server has refused assumed types. Nothing of the caller's has run, and the transaction begins again. */
-  private async retractTypes(error: Error): Promise<boolean> {
-    const messages = this.prelude.takeRefusal();
-    if (!messages || !(error instanceof OutriggerError)) return false;
-    // A wait that was cut short is no reason to wait again.
-    const again = !['timeout', 'lock_timeout', 'serialization_failure'].includes(error.code);
-    await (this.followUp = this.cleanUp(again ? messages.command('ROLLBACK') : messages).catch(unsent));
-    if (again) this.prelude.reopen();
-    return again;
-  }
-
-  private async plan(statement: Statement, options: ExecuteOptions, cacheable: boolean): Promise<Plan> {
-    const { sql, verb, params, types } = statement;
-    const { streaming } = options.rows;
-    if (cacheable && verb === 'select') return this.describeAs(this.statements.nextName(), statement);
-    const hinted = options.rawText ? [] : this.hints.get(sql, [params], types);
-    if (streaming || !hinted) {
-      const plan = await this.describeScratch(statement);
-      if (cacheable) this.statements.set(sql, { params: plan.params });
-      return plan;
-    }
-    // In a transaction, where a refusal would be the end of it, remembered types are compared afterwards.
-    const guards = hinted.length > 0 && this.transaction === 'none';
-    if (!types) return { params: hinted, guardTypeIds: guards ? guardFor(hinted) : undefined };
-    const typeIds = await this.catalog.resolve(types).catch(unsent);
-    const assumed = typeIds.map((typeId, index) => (typeId === 0 ? hinted[index] : this.catalog.get(typeId)));
-    return { typeIds, params: assumed, guardTypeIds: guards ? guardFor(assumed) : undefined };
-  }
-
-  private async describeAs(
-    name: string | undefined,
-    { sql, types }: Statement,
-  ): Promise<Plan & { fields: Field[] }> {
-    try {
-      const typeIds = types && (await this.catalog.resolve(types));
-      const messages = this.startMessages();
-      if (name) messages.parse(name, sql, typeIds);
-      else messages.parseScratch(sql, typeIds);
-      const { error, described } = await this.exchange(messages.describeStatement(name ?? SCRATCH));
-      if (error) throw error;
-      const { paramTypeIds, fields } = described![0]!;
-      await this.catalog.learn([...paramTypeIds, ...fields.map((field) => field.typeId)]);
-      const params = paramTypeIds.map((typeId) => this.catalog.get(typeId));
-      const plan = { name, typeIds, params, fields, shape: this.catalog.shapeOf(fields) };
-      if (name) this.statements.set(sql, plan);
-      return plan;
-    } catch (error) {
-      return unsent(error);
-    }
   }
 
   /** One write: the statement, its Sync, and where the borrowing ends with it, the scrub. */
@@ -498,7 +416,7 @@ export class PostgresConnection implements Connection {
     if (this.cancelling && !this.checkingCommit) throw cancelled();
     const values = encodeParams(statement.params, options.rawText ? [] : plan.params, statement);
     const wrapped = options.readOnly === true && this.transaction === 'none';
-    const messages = this.startMessages();
+    const messages = this.planner.startMessages();
     if (wrapped) messages.bytes(BEGIN_READ_ONLY);
     if (plan.guardTypeIds) messages.parseScratch(statement.sql, plan.guardTypeIds);
     if (!plan.name) messages.parseScratch(statement.sql, plan.typeIds).describeStatement(SCRATCH);
@@ -518,13 +436,6 @@ export class PostgresConnection implements Connection {
       plan.name !== undefined && this.inertReads.has(statement.sql),
     );
     return exchange;
-  }
-
-  private startMessages(): Messages {
-    const messages = new Messages();
-    messages.reserve(512);
-    // A failure of the prelude would skip them.
-    return this.prelude.isEmpty ? this.statements.closeEvicted(messages) : messages;
   }
 
   /** Sends an operation's last messages, which end with a Sync, and behind them what is known to follow. */
@@ -559,15 +470,4 @@ export class PostgresConnection implements Connection {
 
 function cancelled(): OutriggerError {
   return new OutriggerError('timeout', 'The statement was cancelled.', { sqlState: '57014' });
-}
-
-/** The statement has been dropped, or its result has changed shape. */
-function mustBeStale(error: Error): boolean {
-  const native = (error as OutriggerError).native;
-  return native?.code === '26000' || native?.routine === 'RevalidateCachedQuery';
-}
-
-/** Errors that an out-of-date parameter type can cause, before anything has run. A dropped one gives XX000. */
-function mayBeStale(error: Error): boolean {
-  return mustBeStale(error) || /^(22|23|42|XX000)/.test((error as OutriggerError).native?.code ?? '');
 }
