@@ -87,12 +87,18 @@ export class Call {
 
   /** Checks that the caller may use the datasource, and starts the clock. */
   admit(datasource: Datasource, timeoutMs = datasource.settings.timeoutMs): AdmittedCall {
+    const admitted = this.admitUntimed(datasource);
+    this.setTimeout(timeoutMs);
+    return admitted;
+  }
+
+  /** `admit` for work that needs a clock only if it has to wait. */
+  admitUntimed(datasource: Datasource): AdmittedCall {
     this.readOnlyCaller = !hasScope(this.caller, datasource.name, 'write');
     if (this.readOnlyCaller && !hasScope(this.caller, datasource.name, 'read')) {
       throw new OutriggerError('forbidden', `This token may not use the datasource ${datasource.name}.`);
     }
     this.datasource = datasource;
-    this.setTimeout(timeoutMs);
     return this as AdmittedCall;
   }
 
