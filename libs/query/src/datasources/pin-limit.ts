@@ -45,9 +45,10 @@ export class PinLimit {
 
   private exhausted(): OutriggerError {
     const { max } = this.settings().sessions;
+    const places = max === 1 ? 'the one connection' : `all ${max} connections`;
     return new OutriggerError(
       'pool_exhausted',
-      `Sessions, cursors and pinned clients hold all ${max} connections that they may (sessions.max). Close those that are done.`,
+      `Sessions, cursors and pinned clients hold ${places} that they may (sessions.max). Close those that are done.`,
     );
   }
 }
