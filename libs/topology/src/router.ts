@@ -14,6 +14,12 @@ export interface Waiting extends Abortable {
   readonly aborted: Error | undefined;
 }
 
+/** Who asks for a connection. One of the two is called, once. */
+export interface Borrower {
+  resolve(pooled: PooledConnection): void;
+  reject(error: Error): void;
+}
+
 /** A position that only the primary is known to have. */
 export const LATEST = 'latest';
 
@@ -50,31 +56,32 @@ export class Router {
     return entry?.resource.lend(entry);
   }
 
-  /** `kind` is for a connection that is opened in another way than REST's are. */
-  async acquire(
-    access: Access,
-    after: string | undefined,
-    waiting: Waiting,
-    kind?: string,
-  ): Promise<PooledConnection> {
-    for (;;) {
-      const server = this.route(access, after);
-      if (!server) {
-        await this.hold(access, after, waiting);
-        continue;
-      }
-      try {
-        if (waiting.aborted) throw waiting.aborted;
-        const entry = await server.pool.acquire(waiting, kind);
+  /**
+   * Finds `borrower` a connection. It is called back because a queue of suspended functions keeps the garbage
+   * collector busy. `kind` is for a connection that is opened in another way than REST's are.
+   */
+  request(borrower: Borrower, access: Access, after: string | undefined, waiting: Waiting, kind?: string): void {
+    let server: Server | undefined;
+    const onError = (error: Error): void => {
+      if (error === REROUTE || (error instanceof AcquireError && error.kind === 'closed'))
+        this.request(borrower, access, after, waiting, kind);
+      else if (server && (error instanceof AcquireError || isDeadline(error)))
+        borrower.reject(busy(server, error));
+      else borrower.reject(error);
+    };
+    try {
+      server = this.route(access, after);
+      if (!server) return void this.hold(access, after, waiting).then(() => onError(REROUTE), onError);
+      if (waiting.aborted) throw waiting.aborted;
+      server.pool.acquire(waiting, kind).then((entry) => {
         const pooled = entry.resource.lend(entry);
         // Routes can change between the pool's hand-off and this line.
-        if (this.serves(server, access)) return pooled;
+        if (this.serves(server!, access)) return borrower.resolve(pooled);
         pooled.releaseUnused();
-      } catch (error) {
-        if (error instanceof AcquireError && error.kind === 'closed') continue;
-        if (error instanceof AcquireError || isDeadline(error)) throw busy(server, error);
-        if (error !== REROUTE) throw error;
-      }
+        onError(REROUTE);
+      }, onError);
+    } catch (error) {
+      onError(error as Error);
     }
   }
 

@@ -38,9 +38,11 @@ export function readJson(
     return readLarge(request, admission, call, size);
   return new Promise<Json | undefined>((resolve, reject: (error: Error) => void) => {
     const chunks: Buffer[] = [];
-    request.on('data', (chunk: Buffer) => chunks.push(chunk));
-    request.on('error', () => reject(cutOff()));
-    request.on('end', () => {
+    const onData = (chunk: Buffer): unknown => chunks.push(chunk);
+    const onError = (): void => reject(cutOff());
+    const onEnd = (): void => {
+      // Its listeners would keep the bytes for as long as the request waits.
+      request.off('data', onData).off('error', onError).off('end', onEnd);
       if (chunks.length === 0) return resolve(undefined);
       try {
         const body = parseRequestJson(decode(chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks)));
@@ -48,7 +50,8 @@ export function readJson(
       } catch (error) {
         reject(error as Error);
       }
-    });
+    };
+    request.on('data', onData).on('error', onError).on('end', onEnd);
   });
 }
 

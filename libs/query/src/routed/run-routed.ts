@@ -31,9 +31,10 @@ export async function runRouted<T>(call: AdmittedCall, work: Work<T>): Promise<T
     let sharing = shared?.gather(call, shareable!, retries.route);
     let pooled = sharing ? undefined : call.datasource.topology.router.tryAcquire(retries.route, work.after);
     if (pooled) call.acquireMs ??= 0;
-    else if ((sharing ??= shared?.wait(call, shareable!, retries))) {
+    else if ((sharing ??= shared?.wait(call, shareable!, retries.route))) {
       const turn = await sharing;
       if (turn.result) return shareable!.answer(turn.result, turn.from!);
+      if (turn.refusal) retries.giveUp(turn.refusal);
       if (!(pooled = turn.pooled)) continue;
     } else pooled = await retries.waitForConnection();
     retries.begin(pooled);
@@ -71,13 +72,14 @@ class RetryLoop implements RetryState, CurrentAttempt {
     this.reruns = call.reruns;
   }
 
-  async waitForConnection(): Promise<PooledConnection> {
-    try {
-      return await acquire(this.call, this.route, this.work.after);
-    } catch (error) {
-      const verdict = decide(this.attemptOn('none'), error);
-      throw verdict.action === 'fail' ? verdict.error : error;
-    }
+  waitForConnection(): Promise<PooledConnection> {
+    return acquire(this.call, this.route, this.work.after).catch((error) => this.giveUp(error));
+  }
+
+  /** For when no connection is to be had. */
+  giveUp(refusal: unknown): never {
+    const verdict = decide(this.attemptOn('none'), refusal);
+    throw verdict.action === 'fail' ? verdict.error : refusal;
   }
 
   begin(pooled: PooledConnection): void {

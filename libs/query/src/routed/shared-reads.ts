@@ -3,11 +3,12 @@ import type { Result, Statement } from '#engines/contract.js';
 import type { SharedRead, SharedWrite } from '#engines/features.js';
 import { RowWriter, type ByteBudget } from '#engines/values/row-writer.js';
 import type { PooledConnection } from '#topology/pooled-connection.js';
-import type { Access } from '#topology/router.js';
+import type { Access, Borrower } from '#topology/router.js';
 import type { AdmittedCall } from '../admission/call.js';
 import type { Datasource } from '../datasources/datasource.js';
 import type { RowRequest } from '../statements/rows.js';
 import type { Template } from '../statements/template.js';
+import { requestConnection } from './acquire.js';
 
 /** A SELECT whose rows are buffered, and that asks for nothing else. */
 export interface Shareable {
@@ -16,9 +17,10 @@ export interface Shareable {
   readonly request: RowRequest;
 }
 
-/** A connection for the read alone, or its result. With neither it has to wait again. */
+/** A connection for the read alone, its result, or why it gets neither. With none of them it has to wait again. */
 export interface Turn {
   pooled?: PooledConnection;
+  refusal?: Error;
   result?: Result;
   /** The connection that gave the result. It is not the read's to use. */
   from?: PooledConnection;
@@ -49,16 +51,17 @@ interface Group {
 
 const TAKEN = new Error('The read has gone with another');
 
-class Rider implements SharedRead, ByteBudget {
+class Rider implements SharedRead, ByteBudget, Borrower {
   remaining: number;
-  waiting = true;
-  /** Set once it is in a write. */
-  turn: Promise<Turn> | undefined;
+  /** It has asked for a connection, and is in no write. */
+  waiting = false;
   settle!: (turn: Turn) => void;
+  readonly turn = new Promise<Turn>((resolve) => (this.settle = resolve));
   readonly statement: Statement;
   private writer: RowWriter | undefined;
 
   constructor(
+    private readonly reads: SharedReads,
     readonly call: AdmittedCall,
     readonly read: Shareable,
     readonly route: Access,
@@ -72,9 +75,14 @@ class Rider implements SharedRead, ByteBudget {
     return (this.writer ??= new RowWriter({ format, maxRows, budget: this }));
   }
 
-  board(): void {
-    this.waiting = false;
-    this.turn = new Promise((resolve) => (this.settle = resolve));
+  resolve(pooled: PooledConnection): void {
+    this.reads.leave(this);
+    if (this.call.aborted || !this.reads.share(this, pooled)) this.settle({ pooled });
+  }
+
+  reject(refusal: Error): void {
+    this.reads.leave(this);
+    if (refusal !== TAKEN) this.settle({ refusal });
   }
 }
 
@@ -98,7 +106,7 @@ class SharedReads {
     if ((this.gapsMs.get(read.template) ?? Infinity) > QUICK_MS || this.isBenched(read) || call.aborted)
       return undefined;
     const { router } = call.datasource.topology;
-    const rider = new Rider(call, read, route);
+    const rider = new Rider(this, call, read, route);
     let group = this.gathering;
     if (group) {
       if (group.riders[0]!.route !== route || !router.prefers(group.pooled, route) || !group.write.add(rider))
@@ -116,31 +124,23 @@ class SharedReads {
       setImmediate(() => this.gathering === started && this.sendGathered());
     }
     call.acquireMs ??= 0;
-    rider.board();
     if (group.riders.push(rider) === MAX_READS) this.sendGathered();
     return rider.turn;
   }
 
-  /** Stands in for `waitForConnection`, which it calls. */
-  async wait(
-    call: AdmittedCall,
-    read: Shareable,
-    waiter: { route: Access; waitForConnection(): Promise<PooledConnection> },
-  ): Promise<Turn> {
-    if (this.isBenched(read)) return { pooled: await waiter.waitForConnection() };
-    const rider = new Rider(call, read, waiter.route);
+  /** Waits for a connection, or for a place in another read's write. Undefined if the read has to go alone. */
+  wait(call: AdmittedCall, read: Shareable, route: Access): Promise<Turn> | undefined {
+    if (this.isBenched(read)) return undefined;
+    const rider = new Rider(this, call, read, route);
+    rider.waiting = true;
     this.riders.push(rider);
-    try {
-      const pooled = await waiter.waitForConnection();
-      rider.waiting = false;
-      if (call.aborted || !this.share(rider, pooled)) return { pooled };
-    } catch (error) {
-      if (error !== TAKEN) throw error;
-    } finally {
-      rider.waiting = false;
-      while (this.riders[0]?.waiting === false) this.riders.shift();
-    }
-    return rider.turn!;
+    requestConnection(rider, call, route, undefined);
+    return rider.turn;
+  }
+
+  leave(rider: Rider): void {
+    rider.waiting = false;
+    while (this.riders[0]?.waiting === false) this.riders.shift();
   }
 
   private isBenched({ template }: Shareable): boolean {
@@ -154,13 +154,12 @@ class SharedReads {
   }
 
   /** False if the leader has to run alone. */
-  private share(leader: Rider, pooled: PooledConnection): boolean {
+  share(leader: Rider, pooled: PooledConnection): boolean {
     const { datasource } = leader.call;
     if (!this.riders.some((rider) => rider.waiting)) return false;
     if (!datasource.topology.router.prefers(pooled, leader.route)) return false;
     const write = datasource.engine.shareReads!(pooled.connection);
     if (!write.add(leader)) return false;
-    leader.board();
     const group = [leader];
     for (let at = 0, looked = 0; at < this.riders.length && looked < LOOK_AHEAD; at++) {
       const rider = this.riders[at]!;
@@ -170,7 +169,7 @@ class SharedReads {
       // Without `onAbort` it has just been given a connection of its own.
       if (!call.onAbort || rider.route !== leader.route || call.datasource !== datasource) continue;
       if (!write.add(rider)) continue;
-      rider.board();
+      rider.waiting = false;
       call.onAbort(TAKEN);
       if (group.push(rider) === MAX_READS) break;
     }
