@@ -53,9 +53,7 @@ export class Exchange implements Receiver {
       case Backend.EmptyQuery:
         return this.steps[this.executed++]?.completed();
       case Backend.ParameterDescription: {
-        const paramTypeIds = Array.from({ length: body.readUInt16BE(start) }, (_, index) =>
-          body.readUInt32BE(start + 2 + 4 * index),
-        );
+        const paramTypeIds = readParameterDescription(body, start);
         const output = this.steps[this.executed];
         if (output) output.paramTypeIds = paramTypeIds;
         else (this.described ??= []).push({ paramTypeIds, fields: [] });
@@ -135,4 +133,9 @@ export class CellExchange extends Exchange {
   override wantsRow(bytes: number): boolean {
     return !this.steps[this.executed] || super.wantsRow(bytes);
   }
+}
+
+/** Apart from `message`, where its closure would cost every message an allocation. */
+function readParameterDescription(body: Buffer, start: number): number[] {
+  return Array.from({ length: body.readUInt16BE(start) }, (_, at) => body.readUInt32BE(start + 2 + 4 * at));
 }
