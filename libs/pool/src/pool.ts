@@ -18,8 +18,16 @@ export interface Pooled<T> {
   readonly kind: string;
   readonly generation: number;
   readonly expiresAt: number;
-  idleSince: number;
+  /** When it was last given back, or opened. */
+  freeSince: number;
   broken: boolean;
+}
+
+/** A resource that is being opened. */
+interface Opening {
+  readonly kind: string;
+  /** It may have hung. It counts against the limit, but no waiter counts on it. */
+  overdue: boolean;
 }
 
 /** How long a waiter is passed over, before a resource of another kind is closed so that its own can be opened. */
@@ -49,10 +57,7 @@ export class Pool<T> {
   );
   private readonly listeners: PoolListener<T>[] = [];
   private readonly parking = new Parking<Pooled<T>>();
-  /** The kind of each resource that is being opened. */
-  private readonly openingKinds: string[] = [];
-  /** Of `openingKinds`: those that may have hung. They count against the limit, but no waiter counts on them. */
-  private readonly overdueKinds: string[] = [];
+  private readonly openings: Opening[] = [];
   private kindChangedAt = 0;
   private closing = 0;
   private generation = 0;
@@ -104,7 +109,7 @@ export class Pool<T> {
   }
 
   private get opening(): number {
-    return this.openingKinds.length;
+    return this.openings.length;
   }
 
   private get limit(): number {
@@ -272,6 +277,7 @@ export class Pool<T> {
 
   /** Gives a free resource to the first waiter, or else keeps it idle or closes it. */
   private dispatch(pooled: Pooled<T>, now = this.lastUsed, isNew = false): void {
+    pooled.freeSince = now;
     if (this.state === 'closed') return this.close(pooled, 'shutdown');
     if (pooled.broken) return this.close(pooled, 'broken');
     if (pooled.generation !== this.generation) return this.close(pooled, 'retired');
@@ -284,7 +290,6 @@ export class Pool<T> {
     } else if (this.idle.length >= this.options.maxIdle) {
       this.close(pooled, 'surplus');
     } else {
-      pooled.idleSince = now;
       this.idle.push(pooled);
     }
     if (otherKindFirst || this.parking.parked.size > 0) this.fill(0);
@@ -305,7 +310,7 @@ export class Pool<T> {
     const usable = [...this.borrowed, ...this.idle].filter(
       (pooled) => pooled !== free && !this.parking.pinned.has(pooled),
     );
-    const others = [...usable.map((pooled) => pooled.kind), ...this.openingKinds];
+    const others = [...usable, ...this.openings].map((other) => other.kind);
     const kinds = new Set(others);
     const urgent = !kinds.has(kind) && (kinds.has(free.kind) || kinds.size === others.length);
     return urgent ? 0 : Math.min(KIND_PATIENCE_MS, this.options.acquireTimeoutMs / 4);
@@ -319,7 +324,7 @@ export class Pool<T> {
     const { idle } = this;
     const now = performance.now();
     const dueTimes = idle.map((free) =>
-      Math.min(since + this.patienceMs(kind, free), free.idleSince + UNMISSED_MS),
+      Math.min(since + this.patienceMs(kind, free), free.freeSince + UNMISSED_MS),
     );
     const dueAt = Math.min(...dueTimes);
     if (now >= dueAt) {
@@ -338,8 +343,7 @@ export class Pool<T> {
 
   /** The waiters for whom no resource is being opened, in order. */
   private *unprovided(): Generator<{ kind: string; since: number }> {
-    const coming = [...this.openingKinds];
-    for (const kind of this.overdueKinds) coming.splice(coming.indexOf(kind), 1);
+    const coming = this.openings.filter(({ overdue }) => !overdue).map(({ kind }) => kind);
     for (const waiter of this.waiters) {
       const at = coming.indexOf(waiter.kind);
       if (at < 0) yield waiter;
@@ -358,7 +362,7 @@ export class Pool<T> {
       if (this.mayOpen) {
         void this.open(waiter.kind);
         // While opening fails, as on a full server, what is open must still go round.
-        if (this.openFailures === 0 && this.overdueKinds.length === 0) continue;
+        if (this.openFailures === 0 && !this.openings.some(({ overdue }) => overdue)) continue;
       }
       if (freeing-- > 0 || parking.reclaimOne(waiter.kind)) continue;
       if (idle.length > spokenFor && !this.backoffTimer) {
@@ -372,7 +376,7 @@ export class Pool<T> {
 
   /** After a failure one attempt finds out whether the others are worth making. */
   private get mayOpen(): boolean {
-    const noneComing = this.opening === this.overdueKinds.length;
+    const noneComing = this.openings.every(({ overdue }) => overdue);
     return this.size < this.limit && !this.backoffTimer && (this.openFailures === 0 || noneComing);
   }
 
@@ -392,7 +396,7 @@ export class Pool<T> {
         kind,
         generation,
         expiresAt: performance.now() + lifetime,
-        idleSince: 0,
+        freeSince: 0,
         broken: brokeEarly,
       };
     } catch (error) {
@@ -412,18 +416,17 @@ export class Pool<T> {
 
   /** Counts an opening until the function that it returns is called. */
   private countOpening(kind: string): () => void {
-    const lists = [this.openingKinds];
-    this.openingKinds.push(kind);
+    const opening = { kind, overdue: false };
+    this.openings.push(opening);
     const markOverdue = (): void => {
       if (!this.factory.mayHang!()) return;
-      lists.push(this.overdueKinds);
-      this.overdueKinds.push(kind);
+      opening.overdue = true;
       this.fill(0);
     };
     const timer = this.factory.mayHang && setTimeout(markOverdue, OVERDUE_MS).unref();
     return () => {
       clearTimeout(timer);
-      for (const list of lists) list.splice(list.indexOf(kind), 1);
+      this.openings.splice(this.openings.indexOf(opening), 1);
     };
   }
 
@@ -503,7 +506,7 @@ export class Pool<T> {
       let reason: CloseReason | undefined;
       if (now >= pooled.expiresAt) reason = 'lifetime';
       else if (remaining > maxIdle) reason = 'surplus';
-      else if (remaining > minimum && now - pooled.idleSince >= idleTimeoutMs) reason = 'idle';
+      else if (remaining > minimum && now - pooled.freeSince >= idleTimeoutMs) reason = 'idle';
       if (reason === undefined) this.idle.push(pooled);
       else {
         remaining--;
