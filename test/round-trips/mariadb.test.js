@@ -65,6 +65,12 @@ describe.skipIf(lacksMariadb())('MariaDB', () => {
     expect([status, await counts()]).toEqual([400, before]);
   });
 
+  test('an atomic batch goes to another connection if its own was dropped while idle', async () => {
+    const insert = { sql: "insert into notes (tag) values ('idle')" };
+    expect((await rig.batchAfterSilentDrop([insert, insert])).status).toBe(200);
+    expect(await sidecar.rows("select tag from notes where tag = 'idle'")).toEqual([['idle'], ['idle']]);
+  });
+
   test('a write whose answer cannot be stored is not committed', async () => {
     await direct(
       "create trigger full_up before update on outrigger_idempotency for each row signal sqlstate '45000'",

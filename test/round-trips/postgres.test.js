@@ -133,6 +133,12 @@ test('a repeated key whose deadline passes during its claim gets a timeout, not 
   expect([body.code, body.retryable]).toEqual(['timeout', true]);
 });
 
+test('an atomic batch goes to another connection if its own was dropped while idle', async () => {
+  const insert = { sql: "insert into notes (tag) values ('idle')" };
+  expect((await rig.batchAfterSilentDrop([insert, insert])).status).toBe(200);
+  expect(await sidecar.rows("select tag from notes where tag = 'idle'")).toEqual([['idle'], ['idle']]);
+});
+
 test('a key is claimed by a batch that sends nothing', async () => {
   const [empty, headers] = [{ statements: [{ sql: UPDATE.sql, paramSets: [] }] }, keyed()];
   expect((await sidecar.post('/v1/batch', empty, headers)).status).toBe(200);

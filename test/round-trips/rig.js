@@ -1,4 +1,5 @@
 // A sidecar with one working connection, behind a relay that counts that connection's round trips.
+import { setTimeout as delay } from 'node:timers/promises';
 import { until } from '../support/conditions.js';
 import { startRelay } from '../support/relay.js';
 import { startSidecar } from '../support/sidecar.js';
@@ -44,6 +45,14 @@ export async function startCounted(server, urlFor, env) {
     async warm(marker, work) {
       await count(marker, work);
       return Math.min(await count(marker, work), await count(marker, work));
+    },
+    /** Sends a batch on a connection that has been idle for a while, and that turns out to have been dropped. */
+    async batchAfterSilentDrop(statements) {
+      await sidecar.rows('select 1');
+      await delay(2100);
+      const dropped = relay.cutAt(/BEGIN|START TRANSACTION/, { lose: 'request' });
+      const [answer] = await Promise.all([sidecar.post('/v1/batch', { statements }), dropped]);
+      return answer;
     },
     async stop() {
       await sidecar.stop();

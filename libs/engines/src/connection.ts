@@ -46,6 +46,8 @@ export interface Connection {
   executeBatch(items: BatchItem[], options: BatchOptions): Promise<BatchOutcome>;
   describe(statement: Statement): Promise<Description>;
   begin(options: TransactionOptions): Promise<void>;
+  /** Sends a BEGIN that is held back, and waits for its answer. */
+  sendBegin?(): Promise<void>;
   /** Rejects if the server rolled back instead. A transaction begun read-only never commits a write. */
   commit(ending?: Ending): Promise<void>;
   rollback(): Promise<void>;

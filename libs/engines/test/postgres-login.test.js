@@ -74,7 +74,25 @@ describe.skipIf(lacksPgBouncer())('PgBouncer', () => {
     return server;
   }
 
+  async function otherClient(server, database = 'postgres') {
+    const client = new pg.Client({ ...server, database, user: 'app', password: PASSWORDS.app });
+    client.on('error', () => undefined);
+    onTestFinished(() => client.end());
+    await client.connect();
+    return client;
+  }
+
   describe.each(WAYS)('in session mode, %s', (_, connect) => {
+    it.each([{ default_pool_size: 1 }, { max_client_conn: 1 }])(
+      'connects with no room for a witness: %o',
+      async (limit) => {
+        const client = await connect({
+          server: await pooler({ ...limit, ignore_startup_parameters: 'extra_float_digits' }),
+        });
+        expect((await client.borrow('select 1')).rows).toEqual([[1]]);
+      },
+    );
+
     it.each(['extra_float_digits', 'extra_float_digits, options'])(
       'keeps the settings when it ignores %s',
       async (ignored) => {
@@ -113,30 +131,36 @@ describe.skipIf(lacksPgBouncer())('PgBouncer', () => {
   describe.each(WAYS)('in transaction mode, %s', (_, connect) => {
     const byTransaction = { pool_mode: 'transaction', ignore_startup_parameters: 'extra_float_digits' };
 
-    it.each([0, 1])(
-      'is refused in transaction mode, with server_round_robin = %i',
-      async (server_round_robin) => {
-        const server = await pooler({ ...byTransaction, server_round_robin });
-        const others = [1, 2, 3].map(
-          () => new pg.Client({ ...server, database: 'postgres', user: 'app', password: PASSWORDS.app }),
-        );
-        for (const other of others) await other.connect().then(() => other.query('begin'));
-        for (const other of others) await other.query('commit').then(() => other.end());
-        const both = connect({ server, purpose: 'monitor' }).then(() => connect({ server }));
-        expect(await failureOf(both)).toMatchObject({
-          kind: 'rejected',
-          message: expect.stringContaining('transaction mode'),
-        });
-      },
-    );
+    it.each([
+      [{ server_round_robin: 0 }, 'idle'],
+      [{ server_round_robin: 1 }, 'idle'],
+      [{ server_round_robin: 0 }, 'busy'],
+      [{ server_round_robin: 1 }, 'busy'],
+      [{ default_pool_size: 1 }, 'busy'],
+    ])('is refused at the first login, with %o and %s clients', async (settings, others) => {
+      const server = await pooler({ ...byTransaction, ...settings });
+      const clients = await Promise.all([1, 2, 3].map(() => otherClient(server)));
+      let busy = others === 'busy';
+      const loops = clients.map(async (client, index) => {
+        do await client.query(`select pg_sleep(${0.003 + index / 100})`);
+        while (busy);
+      });
+      if (!busy) await Promise.all(loops);
+      const failure = await failureOf(connect({ server })).finally(() => (busy = false));
+      await Promise.all(loops);
+      expect(failure).toMatchObject({
+        kind: 'rejected',
+        message: expect.stringContaining('transaction mode'),
+      });
+    });
 
-    it('fails the scrub of a connection whose backend it has changed', async () => {
-      const server = await pooler({ ...byTransaction });
+    it('fails the scrub of a connection whose backend has changed since', async () => {
+      const server = await pooler({ ...byTransaction, pool_mode: 'session', admin_users: 'app' });
       const client = await connect({ server });
-      const other = new pg.Client({ ...server, database: 'postgres', user: 'app', password: PASSWORDS.app });
-      await other.connect().then(() => other.query('begin'));
+      await (await otherClient(server, 'pgbouncer')).query("set pool_mode = 'transaction'");
+      await client.run('select 1');
+      await (await otherClient(server)).query('begin');
       await failureOf(client.connection.scrub());
-      await other.end();
     });
   });
 });

@@ -16,7 +16,7 @@ export function outcomeTests(harness) {
 
     beforeAll(async () => {
       await outside(`create table unconfirmed (id int); grant all on unconfirmed to app;
-        create function unconfirm() returns int language sql as $$ insert into unconfirmed values (1) returning id $$;
+        create function unconfirm(int = 1) returns int language sql as $$ insert into unconfirmed values ($1) returning id $$;
         alter role all set synchronous_commit = local`);
       await harness.observer.run('set synchronous_commit = local');
       await harness.servers.primary.configure({ synchronous_standby_names: 'absent' });
@@ -65,25 +65,30 @@ export function outcomeTests(harness) {
       expect(await client.value('select 1')).toBe(1);
     });
 
+    const SETS = [[INSERT, [71], [72], [73]]];
+    const STATEMENTS = [71, 72, 73].map((id) => [`insert into unconfirmed values (${id})`]);
     it.each([
-      ['sets', [[INSERT, [71], [72], [73]]]],
-      ['statements', [71, 72, 73].map((id) => [`insert into unconfirmed values (${id})`])],
-    ])('a cancelled batch runs no %s behind the one in doubt', async (_, items) => {
+      ['its caller', 'sets', SETS],
+      ['its caller', 'statements', STATEMENTS],
+      ['an operator', 'sets', SETS],
+      ['an operator', 'statements', STATEMENTS],
+      ['an operator', 'selects', [['select unconfirm(?)', [71], [72], [73]]]],
+    ])('a batch that %s cancels runs no %s behind the one in doubt', async (who, _, items) => {
       await outside('delete from unconfirmed');
       const client = await connect();
-      await client.run(QUIET);
+      if (who === 'its caller') await client.run(QUIET);
       const pid = await client.value('select pg_backend_pid()');
       const outcome = client.batch([['select 1'], ...items]);
       await commitWaits();
-      await client.connection.cancel();
+      if (who === 'its caller') await client.connection.cancel();
+      else await outside(`select pg_cancel_backend(pid) ${waiting}`);
       const { results, error } = await outcome;
       expect(results).toHaveLength(1);
       expect(error).toMatchObject({
         code: 'outcome_unknown',
         fields: { statementIndex: 1, paramSetIndex: 0 },
       });
-      const busy = `select from pg_stat_activity where pid = ${pid} and state <> 'idle'`;
-      await until(async () => (await outside(busy)).length === 0);
+      expect(await client.value('select pg_backend_pid()')).toBe(pid);
       expect(await outside('select id from unconfirmed')).toEqual([{ id: 71 }]);
     });
 
@@ -92,7 +97,7 @@ export function outcomeTests(harness) {
       const pid = await client.value('select pg_backend_pid()');
       const outcome = client.batch([['select pg_sleep(60)'], ['insert into unconfirmed values (74)']]);
       const sleeps = `select from pg_stat_activity
-        where pid = ${pid} and wait_event = 'PgSleep' and query_start < now() - interval '0.1 s'`;
+        where pid = ${pid} and wait_event = 'PgSleep'`;
       await until(async () => (await outside(sleeps)).length > 0);
       await client.connection.cancel();
       expect((await outcome).error.code).toBe('timeout');

@@ -31,6 +31,11 @@ export class PooledConnection {
     return this.entry !== undefined && this.server.pool.isRetired(this.entry);
   }
 
+  /** How long ago it came back to the pool, or was opened. */
+  get sinceLastUseMs(): number {
+    return performance.now() - this.entry!.freeSince;
+  }
+
   /** Whether others wait for a connection of its pool. */
   get isWanted(): boolean {
     return this.server.pool.hasWaiters;

@@ -4,11 +4,14 @@ import { ConnectError, ConnectionLostError, messageOf } from '#errors/errors.js'
 import { Channel } from './bridge/channel.js';
 import { bridgeCommand } from './bridge/command.js';
 import { Jvm } from './bridge/jvm.js';
-import type { Failure } from './bridge/protocol.js';
+import type { Failure, Frame } from './bridge/protocol.js';
 import type { JdbcConnection } from './connection.js';
 import type { JdbcConnectionSettings, Product } from './product.js';
 import { withoutSecrets } from './secrets.js';
 import { STANDARD_TYPE_NAMES } from './types.js';
+
+/** What is done with a connection that has logged in, within the time for connecting. */
+export type SetUp<C> = (connection: C, opened: Frame) => Promise<void>;
 
 /** The connections to one server, in a JVM of their own. The next connect replaces one that has ended. */
 export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
@@ -23,7 +26,10 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
   ) {}
 
   /** `connectTimeoutMs` is the server's. The start of a JVM, which is slow on a busy machine, has its own limit. */
-  async connect(options: ConnectOptions): Promise<C> {
+  async connect(
+    options: ConnectOptions,
+    setUp: SetUp<C> = (connection) => connection.setUp(options.purpose),
+  ): Promise<C> {
     const current = this.settings();
     const settings = { ...current, jdbc: current.jdbc ?? { classpath: [], javaOptions: [], properties: {} } };
     const jvm = await this.runningJvm(settings).catch((error: unknown) => {
@@ -36,7 +42,7 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
     });
     const channel = new Channel(jvm);
     try {
-      const connection = await Promise.race([this.logIn(channel, settings, options.purpose), expiry]);
+      const connection = await Promise.race([this.logIn(channel, settings, options.purpose, setUp), expiry]);
       channel.onBroken = options.onBroken;
       return connection;
     } catch (error) {
@@ -78,11 +84,12 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
     channel: Channel,
     settings: JdbcConnectionSettings,
     purpose: ConnectOptions['purpose'],
+    setUp: SetUp<C>,
   ): Promise<C> {
     const { user, password, jdbc } = settings;
     const login = this.product.login(this.server.jdbcUrl!, settings, purpose);
     channel.outwaitsStatements = login.outwaitsStatements === true;
-    const { failure } = await channel.request({
+    const opened = await channel.request({
       op: 'open',
       loginTimeoutSeconds: Math.ceil(settings.connectTimeoutMs / 1000),
       ...login,
@@ -97,9 +104,9 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
       // A monitor's probes are its check.
       checksWhileIdle: purpose === 'work',
     });
-    if (failure) throw this.toConnectError(failure, settings);
+    if (opened.failure) throw this.toConnectError(opened.failure, settings);
     const connection = this.product.createConnection(channel, settings);
-    await connection.setUp(purpose);
+    await setUp(connection, opened);
     return connection;
   }
 

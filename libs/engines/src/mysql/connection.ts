@@ -134,6 +134,10 @@ export class MysqlConnection implements Connection {
     return this.transactions.begin(options);
   }
 
+  sendBegin(): Promise<void> {
+    return this.channel.confirmOpening();
+  }
+
   // Never cancelled: a commit that is killed while it waits for a replica reports success.
   async commit({ positionFollows, scrubFollows }: Ending = {}): Promise<void> {
     const kind = positionFollows ? await clusterKind(this.wire).catch(unsent) : undefined;

@@ -3,12 +3,11 @@ import { ConnectionLostError, OutriggerError, unsent } from '#errors/errors.js';
 import { relisted } from '../sql/lists.js';
 import { RowWriter } from '../values/row-writer.js';
 import type { PostgresConnection } from './connection.js';
-import { unconfirmedCommit } from './effects.js';
+import { commitsWaitForStandby, unconfirmedCommit } from './effects.js';
 import { encodeParams } from './encode.js';
 import { Exchange } from './exchange.js';
 import { Messages, SCRATCH } from './messages.js';
 import { Output } from './output.js';
-import { PipelinedCommits } from './pipelined-commits.js';
 import { failIfMisread } from './remembered-types.js';
 import { isPlain, segmentAt, type Segment } from './segments.js';
 import { guardFor, type Plan } from './statements.js';
@@ -26,7 +25,6 @@ interface Round {
   steps: (Output | undefined)[];
   /** One for each parameter set. */
   places: Place[];
-  pipelinesCommits: boolean;
   /** Why the set after the last cannot be sent. */
   unsendable?: Error;
 }
@@ -36,6 +34,11 @@ export class Batch {
   private readonly results: Result[] = [];
   /** Outside a transaction, each set commits by itself. */
   private readonly commitsEach: boolean;
+  /**
+   * Several sets may go in one write. Not where each commits and waits for a synchronous standby: a cancel that
+   * ends such a wait is no error, so the server would go on with the sets behind it.
+   */
+  private pipelines = true;
   /** The next segment, whose describing went out behind the one before it. */
   private ahead: { segment: Segment; described: Exchange } | undefined;
 
@@ -50,6 +53,11 @@ export class Batch {
 
   async run(): Promise<BatchOutcome> {
     try {
+      if (
+        this.commitsEach &&
+        (this.items.length > 1 || this.items.some(({ paramSets }) => paramSets.length > 1))
+      )
+        this.pipelines = !(await commitsWaitForStandby(this.connection).catch(unsent));
       while (this.results.length < this.items.length) {
         const segment = this.ahead?.segment ?? this.segmentAt(this.results.length);
         const plans = await this.plan(segment);
@@ -63,7 +71,8 @@ export class Batch {
 
   private segmentAt(first: number): Segment {
     const { hints } = this.connection.planner;
-    return segmentAt(this.items, first, this.commitsEach, ({ sql, paramSets }) =>
+    const end = this.pipelines ? this.items.length : first + 1;
+    return segmentAt(this.items, first, end, this.commitsEach, ({ sql, paramSets }) =>
       this.options.rawText ? [] : hints.get(sql, paramSets),
     );
   }
@@ -171,13 +180,12 @@ export class Batch {
   }
 
   /**
-   * Outside a transaction, a read or write gets its own BEGIN and COMMIT, so that a failure skips the rest.
+   * Outside a transaction, a pipelined read or write gets its own BEGIN and COMMIT, so that a failure skips the rest.
    * Anything else may need to commit by itself, as a procedure can, and takes a round for each set.
    */
   private *rounds({ first, items }: Segment, plans: readonly Plan[], outputs: Output[]): Generator<Round> {
-    const bracketed = this.commitsEach && isPlain(items[0]!);
-    const pipelinesCommits = bracketed && (items.length > 1 || items[0]!.paramSets.length > 1);
-    const newRound = (): Round => ({ messages: new Messages(), steps: [], places: [], pipelinesCommits });
+    const bracketed = this.commitsEach && this.pipelines && isPlain(items[0]!);
+    const newRound = (): Round => ({ messages: new Messages(), steps: [], places: [] });
     let round = newRound();
     for (const [offset, item] of items.entries()) {
       const { sql, paramSets } = item;
@@ -196,7 +204,6 @@ export class Batch {
           return;
         }
         const { messages, steps } = round;
-        if (pipelinesCommits && steps.length === 0) PipelinedCommits.begin(messages);
         if (bracketed) bracket(messages, 'BEGIN');
         if (paramSetIndex === 0 && plan.guardTypeIds) messages.parseScratch(sql, plan.guardTypeIds);
         if (paramSetIndex === 0 || steps.length === 0)
@@ -216,10 +223,14 @@ export class Batch {
     const { connection } = this;
     const { messages, steps, places, unsendable } = round;
     if (places.length === 0) return { finished: 0, error: unsendable };
-    const exchange = round.pipelinesCommits ? new PipelinedCommits(steps) : new Exchange(steps);
+    const exchange = new Exchange(steps);
     const next = segment.first + segment.items.length;
     const following =
-      segment.keepsSettings && !unsendable && next < this.items.length && this.segmentAt(next);
+      this.pipelines &&
+      segment.keepsSettings &&
+      !unsendable &&
+      next < this.items.length &&
+      this.segmentAt(next);
     if (following && following.toDescribe.length > 0) {
       this.ahead = { segment: following, described: new Exchange() };
       describing(following.toDescribe, messages.sync());
@@ -231,14 +242,7 @@ export class Batch {
       Math.min(Math.floor((step * places.length) / steps.length), places.length - 1);
     let { error } = exchange;
     let finished = error ? setAt(exchange.unreplicatedStep ?? exchange.executed) : places.length;
-    if (error instanceof ConnectionLostError && exchange instanceof PipelinedCommits && exchange.ending) {
-      // The answers to the last commits can be lost with the connection.
-      const later = finished < places.length - 1 ? ' Later sets may have committed too.' : '';
-      error = new OutriggerError(
-        'outcome_unknown',
-        `The batch was stopped before a synchronous standby confirmed this parameter set. The primary may have it, and a failover could still lose it.${later}`,
-      );
-    } else if (error instanceof ConnectionLostError) {
+    if (error instanceof ConnectionLostError) {
       // What the server says of the set that was running does not hold for those before it.
       if (this.commitsEach && finished > 0) error.cause = undefined;
     } else if (this.commitsEach && exchange.stepAtCancel !== undefined) {
@@ -247,7 +251,7 @@ export class Batch {
       if (confirmed < finished && (await connection.mayBeUnconfirmed(segment.items.map(({ sql }) => sql))))
         [finished, error] = [confirmed, unconfirmedCommit()];
     }
-    // The server goes on with the sets behind a commit whose wait was cancelled, as by an operator.
+    // A standby can have become synchronous since the batch began.
     const ranOn = (exchange.executed * places.length) / steps.length >= finished + 2;
     if (ranOn && error instanceof OutriggerError && error.code === 'outcome_unknown')
       error = unconfirmedCommit(' Later parameter sets or statements of the batch were committed too.');

@@ -26,9 +26,8 @@ import type { Handshake } from './handshake.js';
 import { InertReads } from './inert-reads.js';
 import { BEGIN_READ_ONLY, MAX_ROW_LIMIT, Messages, ROLLBACK, SCRATCH } from './messages.js';
 import { Output } from './output.js';
-import { PipelinedCommits } from './pipelined-commits.js';
 import { mayBeStale, mustBeStale, Planner } from './planner.js';
-import { backendPid, refuseTransactionMode, type Markable } from './pooler.js';
+import { backendPid } from './pooler.js';
 import { CURRENT_POSITION } from './positions.js';
 import { Prelude } from './prelude.js';
 import { Prober } from './probe.js';
@@ -104,11 +103,12 @@ export class PostgresConnection implements Connection {
     settings: ConnectionSettings,
     purpose: ConnectOptions['purpose'],
     settingsLeftOut: boolean,
+    checkPooler: () => Promise<void>,
   ): Promise<void> {
     const pid = await backendPid(this);
     // A pooler gives out cancel keys of its own.
     const pooled = pid !== this.handshake.processId;
-    if (pooled) await refuseTransactionMode(this.markable(), pid);
+    if (pooled) await checkPooler();
     const readable = this.handshake.parameters.get('DateStyle')?.startsWith('ISO');
     if (purpose === 'monitor' && readable && !pooled && !settingsLeftOut) return;
     const baseline = await establishBaseline(this, settings);
@@ -205,6 +205,10 @@ export class PostgresConnection implements Connection {
     if (readOnly) this.prelude.add('SELECT');
     this.beganReadOnly = readOnly === true;
     return Promise.resolve();
+  }
+
+  sendBegin(): Promise<void> {
+    return this.run(new Messages());
   }
 
   async commit(ending: Ending = {}): Promise<void> {
@@ -347,15 +351,6 @@ export class PostgresConnection implements Connection {
     if (output.needsTypes) output.release();
   }
 
-  private markable(): Markable {
-    return {
-      query: (...args) => this.query(...args),
-      isOpen: () => this.isOpen,
-      prepare: (name) => this.run(new Messages().parse(name, 'SELECT')),
-      deallocate: (name) => this.run(new Messages().close(name)),
-    };
-  }
-
   private async restoreRequiredSettings(output: Output): Promise<void> {
     for (const [name, value] of Object.entries(REQUIRED_SETTINGS)) {
       if (this.wire.changedParameters.get(name)?.startsWith(value) ?? true) continue;
@@ -366,7 +361,6 @@ export class PostgresConnection implements Connection {
 
   /** The server ignores a cancel that finds it between two messages, so one may not be enough. */
   private async deliverCancels(): Promise<void> {
-    if (this.running instanceof PipelinedCommits) await this.running.endIfWaiting(this.handshake);
     for (let target; (target = this.running) && this.wire.pending(target);) {
       target.stepAtCancel ??= target.executed;
       if (!(await sendCancel(this.handshake))) return this.wire.break('A cancel request was not confirmed');

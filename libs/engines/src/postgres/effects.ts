@@ -68,7 +68,7 @@ export class Effects {
       .filter((tokens) => !NEVER_COMMITS_A_WRITE.has(wordsOf(tokens)[0] ?? ''));
     if (statements?.length === 0) return false;
     try {
-      if ((await this.connection.query(WAITS_FOR_STANDBY)).length === 0) return false;
+      if (!(await commitsWaitForStandby(this.connection))) return false;
       if (!statements?.every((tokens) => classify(tokens, wordsOf(tokens)) === 'select')) return true;
       return !(await this.ask(statements.flat()));
     } catch {
@@ -82,6 +82,10 @@ export class Effects {
     const types = ['name[]', 'name[]', 'text', 'name[]'];
     return (await this.connection.query(REACHES_VOLATILE, params, types)).length === 0;
   }
+}
+
+export async function commitsWaitForStandby(connection: Querier): Promise<boolean> {
+  return (await connection.query(WAITS_FOR_STANDBY)).length > 0;
 }
 
 /** Every word that can name something, those that can name a function, and the symbols. */

@@ -10,6 +10,7 @@ import { largeObjects } from './large-objects.js';
 import { pipelinedLedger } from './ledger.js';
 import { metadata } from './metadata.js';
 import { PostgresPort } from './port/port.js';
+import { PoolerCheck } from './pooler.js';
 import { positions } from './positions.js';
 import { routines } from './routines.js';
 
@@ -43,6 +44,7 @@ function createDriver(
   port: PostgresPort,
 ): Driver<PostgresConnection> {
   const refusals: Refusals = {};
+  const pooler = new PoolerCheck();
   return {
     async connect(options) {
       const current = settings();
@@ -52,12 +54,15 @@ function createDriver(
       let ready = false;
       const onBroken = (error: Error): void => (ready ? options.onBroken(error) : undefined);
       const connection = new PostgresConnection(loggedIn, current.preparedStatements, onBroken);
+      const logInWitness = async (): Promise<PostgresConnection> =>
+        new PostgresConnection(await handshake(server, current, options, refusals), 0, () => undefined);
+      const checkPooler = (): Promise<void> => pooler.refuseTransactionMode(connection, logInWitness);
       const timer = setTimeout(
         () => connection.destroy('The server stopped answering'),
         Math.max(1, deadline - Date.now()),
       );
       try {
-        await connection.setUp(current, options.purpose, refusals.options === true);
+        await connection.setUp(current, options.purpose, refusals.options === true, checkPooler);
         if (!connection.isOpen) throw new ConnectionLostError('The server closed the connection', false);
         ready = true;
         return connection;

@@ -21,8 +21,6 @@ export interface Handshake {
   /** For cancel requests, which take the same way. */
   endpoint: { path: string } | { host: string; port: number };
   tls: ConnectionOptions | undefined;
-  /** Another connection to the same address, as the same user. */
-  logInAgain: () => Promise<Handshake>;
 }
 
 /** What earlier logins to a server have shown. */
@@ -85,8 +83,7 @@ export async function handshake(
   const logIn = async (secure: boolean, channelBinding: boolean): Promise<Handshake> => {
     const approach = { secure, channelBinding, mustBind, onBound, withSettings: !refusals.options, onNoTls };
     try {
-      const loggedIn = await attempt(server, settings, options, approach, Math.max(1, deadline - Date.now()));
-      return { ...loggedIn, logInAgain: () => handshake(server, settings, options, refusals) };
+      return await attempt(server, settings, options, approach, Math.max(1, deadline - Date.now()));
     } catch (error) {
       if (channelBinding && !mustBind && CANNOT_BIND.test(messageOf(error))) return logIn(secure, false);
       if (!approach.withSettings || !refusesOptions(messageOf(error))) throw error;
@@ -119,7 +116,7 @@ async function attempt(
   { address, purpose, startupPacket }: LoginOptions,
   { secure, channelBinding, mustBind, onBound, withSettings, onNoTls }: Approach,
   timeoutMs: number,
-): Promise<Omit<Handshake, 'logInAgain'>> {
+): Promise<Handshake> {
   let hostUnchecked = secure && settings.ssl.mode === 'verify-full';
   let tls = secure ? tlsOptions(server.host, settings.ssl, () => (hostUnchecked = false)) : undefined;
   const toClient: Receive = (chunk, length) =>

@@ -1,45 +1,66 @@
 // A pooler between Outrigger and the server. In session mode it is harmless. In transaction mode one connection's
 // settings, prepared statements and scrub would reach the backends of others.
-import { randomBytes } from 'node:crypto';
+import { setTimeout as delay } from 'node:timers/promises';
 import { ConnectError } from '#errors/errors.js';
 import type { Querier } from './session-settings.js';
 
-/** A new connection, native or through pgjdbc. */
-export interface Markable extends Querier {
-  isOpen(): boolean;
-  prepare(name: string): Promise<unknown>;
-  deallocate(name: string): Promise<unknown>;
+/** A second connection to the same pooler, which has only logged in. */
+export interface Witness extends Querier {
+  close(): Promise<void>;
 }
 
-const LOOKS = 3;
+// With its server's start, since a balancer can lead to two servers with the same process ids.
+const BACKEND = `select pg_catalog.concat(pg_catalog.pg_backend_pid(), ' ',
+  pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())) as backend`;
 
-/** The statement that each open connection of this process has prepared on its backend. */
-const markers = new Map<string, Markable>();
+const TURNS = 5;
+/** How long a witness may wait for its login, and for a backend. A full pooler in session mode gives it none. */
+const LOGIN_WAIT_MS = 1000;
+const BACKEND_WAIT_MS = 250;
+/** How long a witness's finding holds for further connections. */
+const FINDING_MS = 60_000;
+
+/** Tells the mode of the pooler at one address. */
+export class PoolerCheck {
+  private finding: { at: number; made: Promise<void> } | undefined;
+
+  /** Rejects if the pooler lends its backends by the transaction. `connection` has only logged in. */
+  async refuseTransactionMode(connection: Querier, logInWitness: () => Promise<Witness>): Promise<void> {
+    const own = await backendOf(connection);
+    if (!this.finding || performance.now() - this.finding.at > FINDING_MS) {
+      this.finding = { at: performance.now(), made: compareWithWitness(connection, own, logInWitness) };
+      this.finding.made.catch(() => (this.finding = undefined));
+    }
+    await this.finding.made;
+    if ((await backendOf(connection)) !== own) throw refusal();
+  }
+}
 
 /**
- * Rejects if the pooler lends its backends by the transaction. That shows when this connection's backend
- * changes, or is also that of another open connection. A busy pooler can hide both for a while; the scrub
- * goes on watching for the first.
+ * The two take turns. In transaction mode the witness gets the backend that has just been given up, unless
+ * another client was quicker or the pooler goes round. Then one of the two sees its backend change.
  */
-export async function refuseTransactionMode(connection: Markable, firstPid: number): Promise<void> {
-  for (const [name, owner] of markers) if (!owner.isOpen()) markers.delete(name);
-  const marker = `outrigger_m${randomBytes(8).toString('hex')}`;
-  await connection.prepare(marker);
-  markers.set(marker, connection);
-  for (let look = 0; look < LOOKS; look++) {
-    const rows = await connection.query<{ pid: number; name: string }>(
-      'select pg_catalog.pg_backend_pid() as pid, name from pg_catalog.pg_prepared_statements',
-    );
-    const stayed = rows.some(({ pid, name }) => pid === firstPid && name === marker);
-    const shared = rows.some(({ name }) => name !== marker && markers.get(name)?.isOpen());
-    if (stayed && !shared) continue;
-    // It may be on another backend by now.
-    await connection.deallocate(marker).catch(() => undefined);
-    throw new ConnectError(
-      'The address leads to a pooler in transaction mode, such as PgBouncer with pool_mode = transaction. ' +
-        'Connect to the database itself, or to a pooler in session mode',
-      'rejected',
-    );
+async function compareWithWitness(
+  connection: Querier,
+  own: string,
+  logIn: () => Promise<Witness>,
+): Promise<void> {
+  const loggingIn = logIn().catch(() => undefined);
+  try {
+    const witness = await within(LOGIN_WAIT_MS, loggingIn);
+    let other: string | undefined;
+    for (let turn = 0; turn < TURNS; turn++) {
+      if ((await backendOf(connection)) !== own) throw refusal();
+      const asked = witness && backendOf(witness).catch(() => undefined);
+      let seen = asked && (await within(BACKEND_WAIT_MS, asked));
+      if ((await backendOf(connection)) !== own) throw refusal();
+      // In a queue for backends, the witness has had its turn by now.
+      seen ??= asked && (await within(0, asked));
+      if (seen === undefined) return;
+      if (seen === own || seen !== (other ??= seen)) throw refusal();
+    }
+  } finally {
+    void loggingIn.then((witness) => witness?.close());
   }
 }
 
@@ -50,4 +71,20 @@ export async function backendPid(connection: Querier): Promise<number> {
 /** An expression that fails on any other backend. */
 export function onlyOnBackend(pid: number): string {
   return `1 / (pg_catalog.pg_backend_pid() = ${pid})::pg_catalog.int4`;
+}
+
+async function backendOf(connection: Querier): Promise<string> {
+  return (await connection.query<{ backend: string }>(BACKEND))[0]!.backend;
+}
+
+function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
+  return Promise.race([promise, delay(ms, undefined, { ref: false })]);
+}
+
+function refusal(): ConnectError {
+  return new ConnectError(
+    'The address leads to a pooler in transaction mode, such as PgBouncer with pool_mode = transaction. ' +
+      'Connect to the database itself, or to a pooler in session mode',
+    'rejected',
+  );
 }

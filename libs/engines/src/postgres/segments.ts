@@ -31,13 +31,14 @@ export function isPlain({ verb }: BatchItem): boolean {
 }
 
 /**
- * The segment that starts at `first`. An item that needs describing starts a new one after any call of a
- * function, which may have set `search_path` or run DDL, and after SELECT INTO. With `commitsEach` it always
- * does, since a wrong encoding could not be undone. An item that names its types is a segment by itself.
+ * The segment that starts at `first`, and stops before `end`. An item that needs describing starts a new one after
+ * any call of a function, which may have set `search_path` or run DDL, and after SELECT INTO. With `commitsEach`
+ * it always does, since a wrong encoding could not be undone. An item that names its types is a segment by itself.
  */
 export function segmentAt(
   all: readonly BatchItem[],
   first: number,
+  end: number,
   commitsEach: boolean,
   hintFor: (item: BatchItem) => Plan['params'] | undefined,
 ): Segment {
@@ -46,7 +47,7 @@ export function segmentAt(
   let keepsSettings = true;
   // The items before this one are known to leave names as they are.
   let inert = 0;
-  for (let index = first; index < all.length && keepsSettings; index++) {
+  for (let index = first; index < end && keepsSettings; index++) {
     const item = all[index]!;
     const hint = item.types ? [] : hintFor(item);
     if (index > first) {

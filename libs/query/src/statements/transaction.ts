@@ -8,6 +8,12 @@ import type { AdmittedCall } from '../admission/call.js';
 import { UncommittedLoss } from '../once.js';
 import type { Template } from './template.js';
 
+/**
+ * A connection that was idle for longer may have been dropped unnoticed, as by a firewall. A write that cannot be
+ * run again then waits for the answer to BEGIN, so that it is still unsent when that shows.
+ */
+const TRUSTED_IDLE_MS = 2000;
+
 /** Begins, runs `body`, and commits. After a failure the rollback is left to the scrub. */
 export async function inTransaction<T>(
   call: AdmittedCall,
@@ -20,6 +26,8 @@ export async function inTransaction<T>(
   let begun = false;
   try {
     await connection.begin(options);
+    if (call.pooled?.use === 'write' && call.pooled.sinceLastUseMs > TRUSTED_IDLE_MS)
+      await connection.sendBegin?.();
     begun = true;
     call.throwIfAborted();
     value = await body();

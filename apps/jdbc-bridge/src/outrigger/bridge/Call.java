@@ -1,5 +1,6 @@
 package outrigger.bridge;
 
+import java.sql.Connection;
 import java.sql.PreparedStatement;
 import java.sql.SQLException;
 import java.sql.SQLWarning;
@@ -122,9 +123,19 @@ final class Call {
     }
   }
 
+  /** A commit's wait for a synchronous standby was cut short, which the driver takes for a success. */
+  boolean isUnreplicated() {
+    return reply.containsKey("unreplicated");
+  }
+
   void takeWarnings(Statement finished) throws SQLException {
     warn(finished.getWarnings());
     finished.clearWarnings();
+  }
+
+  void takeWarnings(Connection connection) throws SQLException {
+    warn(connection.getWarnings());
+    connection.clearWarnings();
   }
 
   void fail(Map<String, Object> failure) {

@@ -89,6 +89,7 @@ final class Channel {
     try {
       if (op.equals("open")) {
         session = Session.open(call.request);
+        Vendor.addProcessId(session.connection, call.reply);
       } else if (inDoubt() && !stillAlive()) {
         call.reply.put("unsent", true);
         ending = true;

@@ -57,6 +57,7 @@ final class Execution {
   }
 
   private long runAlone(Object set) throws SQLException {
+    if (call.isUnreplicated()) throw new SQLException("The commit before this set was not confirmed.", "57014");
     bind(statement, set);
     if (ownTransaction) session.begin();
     long count;
@@ -72,7 +73,10 @@ final class Execution {
       if (call.request.flag("arbitrary")) count += RoutineInvocation.sendLaterRows(session, call, statement);
     }
     call.takeWarnings(statement);
-    if (ownTransaction) session.commit(call);
+    if (ownTransaction) {
+      session.commit(call);
+      call.takeWarnings(session.connection);
+    }
     call.keys.addAll(made);
     call.counts.add(count);
     call.rows.markFinished();

@@ -225,8 +225,7 @@ final class Session {
   /** Adds the connection's warnings and transaction to a reply. False if the connection no longer works. */
   boolean report(Call call) {
     try {
-      call.warn(connection.getWarnings());
-      connection.clearWarnings();
+      call.takeWarnings(connection);
       // The caller's own SQL can start or end a transaction.
       String state = Vendor.transactionState(connection);
       if (state == null) inTransaction |= call.request.flag("arbitrary") && !connection.getAutoCommit();

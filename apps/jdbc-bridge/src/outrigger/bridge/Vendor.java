@@ -24,6 +24,12 @@ final class Vendor {
     return state.equals("IDLE") || state.equals("OPEN") || state.equals("FAILED") ? state : null;
   }
 
+  /** pgjdbc: the process id in the server's cancel key. */
+  static void addProcessId(Connection connection, Map<String, Object> reply) throws SQLException {
+    if (!Reflection.has(connection, "getBackendPID")) return;
+    reply.put("processId", Reflection.call(connection, "getBackendPID"));
+  }
+
   static void scrub(Connection connection) throws SQLException {
     // Informix: restores the connection's properties, and keeps its statements.
     if (Reflection.has(connection, "scrubConnection")) Reflection.call(connection, "scrubConnection");

@@ -91,6 +91,8 @@ export interface Header {
   out?: (DriverType & { json: string })[];
   size?: number;
   software?: string;
+  /** From `open`, where the driver shows it: the process id in the server's cancel key. */
+  processId?: number;
   exists?: boolean;
 }
 

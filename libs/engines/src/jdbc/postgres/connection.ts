@@ -12,7 +12,7 @@ import { ownQuery } from '../../own-query.js';
 import { decoderFor } from '../../postgres/decode.js';
 import { Effects, unconfirmedCommit } from '../../postgres/effects.js';
 import { encodeLargeArrays, encodeParams } from '../../postgres/encode.js';
-import { backendPid, onlyOnBackend, refuseTransactionMode } from '../../postgres/pooler.js';
+import { backendPid, onlyOnBackend } from '../../postgres/pooler.js';
 import { Prober } from '../../postgres/probe.js';
 import { READ_ONLY_CHECK, refusalFor, type Verdict } from '../../postgres/read-only.js';
 import { connectionLoss, errorCodeOf, notesOf } from '../../postgres/server-errors.js';
@@ -42,15 +42,20 @@ const MAY_RETURN_ROWS = /\breturning\b|^\s*with\b/i;
 export class PgjdbcConnection extends JdbcConnection {
   private readonly prober = new Prober();
   private readonly catalog = new TypeCatalog((sql, param, type) => ownQuery(this, sql, [param], [type]));
-  private readonly querier: Querier = { query: (...args) => ownQuery(this, ...args) };
+  readonly querier: Querier = { query: (...args) => ownQuery(this, ...args) };
   private readonly effects = new Effects(this.querier);
   private readonly hints = new TypeHints(this.catalog, MAX_AGE_MS);
   private baseline: Baseline = { restore: undefined, reusable: true };
   private pid = 0;
 
+  /** Goes before `setUp`. A pooler gives out cancel keys of its own, with other process ids. */
+  async isPooled(keyProcessId: number | undefined): Promise<boolean> {
+    this.pid = await backendPid(this.querier);
+    return this.pid !== keyProcessId;
+  }
+
   async setUp(purpose: ConnectOptions['purpose']): Promise<void> {
     this.channel.readGoodbye = connectionLoss;
-    await this.checkPooler(purpose);
     if (purpose === 'work') {
       const { querier, settings } = this;
       this.baseline = await establishBaseline(querier, settings, await overriddenByDriver(querier, settings));
@@ -200,17 +205,6 @@ export class PgjdbcConnection extends JdbcConnection {
     if (!failure.message) return toError(failure, errorCodeOf(sqlState));
     const chain: Failure['chain'] = [{ ...first, message: failure.message }, ...notesOf(sqlState, failure)];
     return toError({ ...failure, chain, cancelled: false }, errorCodeOf(sqlState));
-  }
-
-  /** pgjdbc does not show whether there is a pooler, so every new connection is checked. */
-  private async checkPooler(purpose: ConnectOptions['purpose']): Promise<void> {
-    const deallocate = (name: string): Promise<unknown> => this.own(`DEALLOCATE ${name}`);
-    const prepare = (name: string): Promise<unknown> => this.own(`PREPARE ${name} AS SELECT`);
-    this.pid = await backendPid(this.querier);
-    const markable = { ...this.querier, isOpen: () => this.channel.live, prepare, deallocate };
-    await refuseTransactionMode(markable, this.pid);
-    // A borrower is to find no marker. A monitor's stays, for later connections to find.
-    if (purpose === 'work') await deallocate('ALL');
   }
 
   private async driverSql(

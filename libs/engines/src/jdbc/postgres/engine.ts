@@ -6,10 +6,11 @@ import type { Refusals } from '../../postgres/handshake.js';
 import { largeObjects } from '../../postgres/large-objects.js';
 import { ledger } from '../../postgres/ledger.js';
 import { metadata } from '../../postgres/metadata.js';
+import { PoolerCheck, type Witness } from '../../postgres/pooler.js';
 import { positions } from '../../postgres/positions.js';
 import { routines } from '../../postgres/routines.js';
 import { refusesOptions, startupOptions } from '../../postgres/session-settings.js';
-import { JdbcDriver } from '../driver.js';
+import { JdbcDriver, type SetUp } from '../driver.js';
 import { standardConnectFault } from '../failures.js';
 import type { Product } from '../product.js';
 import { PgjdbcConnection } from './connection.js';
@@ -55,6 +56,8 @@ const createProduct = (refusals: Refusals): Product<PgjdbcConnection> => ({
 
 /** Logs in again with no settings in `options` where a pooler refuses them. They are then set afterwards. */
 class PgjdbcDriver extends JdbcDriver<PgjdbcConnection> {
+  private readonly pooler = new PoolerCheck();
+
   constructor(
     server: ServerSettings,
     settings: () => ConnectionSettings,
@@ -65,13 +68,23 @@ class PgjdbcDriver extends JdbcDriver<PgjdbcConnection> {
 
   override async connect(options: ConnectOptions): Promise<PgjdbcConnection> {
     const withSettings = !this.refusals.options;
+    const setUp: SetUp<PgjdbcConnection> = async (connection, { processId }) => {
+      if (await connection.isPooled(processId))
+        await this.pooler.refuseTransactionMode(connection.querier, () => this.logInWitness(options));
+      await connection.setUp(options.purpose);
+    };
     try {
-      return await super.connect(options);
+      return await super.connect(options, setUp);
     } catch (error) {
       if (!withSettings || !refusesOptions(messageOf(error))) throw error;
       this.refusals.options = true;
-      return super.connect(options);
+      return super.connect(options, setUp);
     }
+  }
+
+  private async logInWitness(options: ConnectOptions): Promise<Witness> {
+    const witness = await super.connect({ ...options, onBroken: () => undefined }, () => Promise.resolve());
+    return { ...witness.querier, close: () => witness.close() };
   }
 }
 
