@@ -1,9 +1,8 @@
 // The inputs that cost a sidecar most memory, alone and all together, at default settings.
 //   node test/bench/memory.js [pattern for "TRANSPORT: input"]
 // ENGINE=mariadb or jdbc picks another engine.
+import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { setTimeout as delay } from 'node:timers/promises';
-import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 import { PGJDBC } from '../jdbc/servers.js';
 import { field, startGrpc, startRest } from '../memory/raw-calls.js';
 import { freePort, until } from '../support/conditions.js';
@@ -11,7 +10,7 @@ import { RPCS } from '../support/grpc.js';
 import { startMariadb } from '../support/mariadb.js';
 import { metric } from '../support/observe.js';
 import { startPostgres } from '../support/postgres.js';
-import { send, startSidecar } from '../support/sidecar.js';
+import { startSidecar } from '../support/sidecar.js';
 import { machine, memoryMb, printTable, verdict, whole } from './support/measure.js';
 
 const { ENGINE = 'postgres' } = process.env;
@@ -110,35 +109,16 @@ const INPUTS = {
     times(1, via.batch(Array(30_000).fill({ sql: 'select * from wide' }))),
 };
 
-/** In a thread of its own, and on a pool of its own, so that neither the load's client nor its queue is measured. */
-async function probe(url) {
-  let slowestMs = 0;
-  parentPort.on('message', () => {
-    parentPort.postMessage(slowestMs);
-    process.exit();
-  });
-  for (let count = 0; ; count++, await delay(10)) {
-    const since = performance.now();
-    const { status, text } = await send(url, {
-      method: 'POST',
-      body: { sql: 'select 1', datasource: 'probe' },
-    });
-    if (status !== 200) throw new Error(text);
-    if (count === 5) parentPort.postMessage('warm');
-    if (count > 5) slowestMs = Math.max(slowestMs, performance.now() - since);
-  }
-}
-
 /** Resolves when the load is over. `settled` goes on waiting for memory to come back, which takes no CPU. */
 async function measure(yaml, name, loads) {
   const sidecar = await startSidecar({ yaml });
   try {
     const { pid } = sidecar.process;
     await until(() => sidecar.rows('select 1'));
-    // The gRPC code is loaded on first use, which is not the input's doing.
-    if (name.startsWith('gRPC')) await (await startGrpc(sidecar, 'Query', { sql: 'select 1' })).read();
-    const prober = new Worker(new URL(import.meta.url), { workerData: `${sidecar.httpUrl}/v1/query` });
+    const prober = fork(new URL('support/prober.js', import.meta.url), [`${sidecar.httpUrl}/v1/query`]);
     await once(prober, 'message');
+    // The first call loads the gRPC code. The prober sees that, and idle memory includes it.
+    if (name.startsWith('gRPC')) await (await startGrpc(sidecar, 'Query', { sql: 'select 1' })).read();
     const [idleMb, since] = [memoryMb(pid), performance.now()];
     const counts = {};
     for (const { outcome, head } of await Promise.all(loads.flatMap((load) => load(sidecar)))) {
@@ -146,7 +126,7 @@ async function measure(yaml, name, loads) {
       if (/internal|unknown/.test(outcome)) console.error(`${name}: ${outcome} ${head}`);
     }
     const seconds = (performance.now() - since) / 1000;
-    prober.postMessage('stop');
+    prober.send('stop');
     const [heldMs] = await once(prober, 'message');
     const answers = Object.entries(counts)
       .map(([outcome, count]) => `${count} ${outcome}`)
@@ -221,4 +201,4 @@ async function main(pattern) {
   }
 }
 
-await (isMainThread ? main(new RegExp(process.argv[2] ?? '')) : probe(workerData));
+await main(new RegExp(process.argv[2] ?? ''));

@@ -23,6 +23,8 @@ const CEILING = {
   medium: 1 / 2,
   requestLead: 5 / 8,
   resultLead: 7 / 8,
+  /** The same, while large answers are still being sent. That makes garbage, and they end by themselves. */
+  leadBesideAnswers: 3 / 4,
   /** For rows that a read had brought in before the socket could be paused. */
   arrived: 29 / 32,
   small: 31 / 32,
@@ -47,6 +49,8 @@ export class MemoryBudget {
   private large = 0;
   /** The part of `large` that belongs to no request. */
   private kept = 0;
+  /** Accounts over MEDIUM_BYTES whose answer is on its way. */
+  private readonly answering = new Set<Account>();
   /** Oldest first. An account has one at most. */
   private waiters: Waiter[] = [];
   private readonly leads: Record<Stage, Account | undefined> = { request: undefined, result: undefined };
@@ -99,6 +103,7 @@ export class MemoryBudget {
     this.move(account, -bytes);
     if (account.held === 0) this.resign(account);
     if (wasLarge) collectWhenQuiet();
+    if (wasLarge && account.held <= MEDIUM_BYTES) this.answering.delete(account);
     if (this.waiters.length > 0) this.wake();
   }
 
@@ -117,6 +122,7 @@ export class MemoryBudget {
 
   /** The account will grow no further, so another may lead. */
   settle(account: Account): void {
+    if (account.held > MEDIUM_BYTES) this.answering.add(account);
     if (this.leads.result !== account) return;
     this.leads.result = undefined;
     this.wake();
@@ -160,6 +166,7 @@ export class MemoryBudget {
           : large <= capacity * CEILING.large && !(queued && stage === 'request');
       if (!fits && !queued) leads[stage] ??= account;
       if (!fits && (leads[stage] !== account || large > this.ceilingFor(stage, total))) return false;
+      if (!fits && stage === 'result' && large > this.ceilingBesideAnswers(account)) return false;
     }
     if (this.used + bytes > capacity * CEILING.small) return false;
     this.move(account, bytes);
@@ -169,6 +176,12 @@ export class MemoryBudget {
   private ceilingFor(stage: Stage, total: number): number {
     const forRequests = this.capacity * CEILING.requestLead;
     return stage === 'request' && total <= forRequests ? forRequests : this.capacity * CEILING.resultLead;
+  }
+
+  private ceilingBesideAnswers(lead: Account): number {
+    let ceiling = this.capacity * CEILING.resultLead;
+    for (const other of this.answering) if (other !== lead) ceiling -= other.held;
+    return Math.max(ceiling, this.capacity * CEILING.leadBesideAnswers);
   }
 
   private hasQueue(stage: Stage): boolean {

@@ -5,6 +5,7 @@ import { runInNewContext } from 'node:vm';
 
 const BYTES_BETWEEN_COLLECTIONS = 2 * 1024 * 1024;
 const QUIET_MS = 5000;
+const MAPPED_BYTES = 32 * 2 ** 20;
 
 let gc: ((options?: { type: 'minor' }) => void) | undefined;
 let moved = 0;
@@ -26,4 +27,12 @@ export function noteBytesMoved(bytes: number): void {
 export function collectWhenQuiet(): void {
   if (quiet) quiet.refresh();
   else quiet = setTimeout(() => collector()(), QUIET_MS).unref();
+}
+
+/**
+ * Like `Buffer.allocUnsafe`, for megabytes. Once glibc has freed a block of up to 32 MiB, it serves all of that size
+ * from a heap that it hardly ever shrinks. A larger one is always mapped alone, and its unused pages cost nothing.
+ */
+export function allocateLarge(bytes: number): Buffer {
+  return Buffer.allocUnsafeSlow(Math.max(bytes, MAPPED_BYTES));
 }

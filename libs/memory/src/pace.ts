@@ -4,6 +4,7 @@ import type { Account } from './budget.js';
 const SLICE_MS = 4;
 // Work that is woken does a piece before it asks again, and a socket reads one, however much of the slice is left.
 const WOKEN_PER_TURN = 2;
+const DRAINED_BYTES_PER_TURN = 2 * 2 ** 20;
 
 /**
  * Work that stops with `yield` wherever it can be interrupted, after a millisecond or so each time. A number that
@@ -20,6 +21,8 @@ export interface Owner {
 const waiters: (() => void)[] = [];
 let turn: NodeJS.Immediate | undefined;
 let sliceEnd: number | undefined;
+let drainedBytes = 0;
+let nextDrain: Promise<void> | undefined;
 
 /** Called between the pieces of large work. A promise means "wait"; it never rejects. */
 export function pace(): Promise<void> | undefined {
@@ -33,6 +36,20 @@ function endTurn(): void {
   sliceEnd = undefined;
   for (const wake of waiters.splice(0, WOKEN_PER_TURN)) wake();
   turn = waiters.length > 0 ? setImmediate(endTurn) : undefined;
+}
+
+/**
+ * As `pace`, for a socket that is read to its end though nobody wants the bytes. It never queues behind other work,
+ * since a cancel waits for it: each socket gets at least one read in every turn.
+ */
+export function paceDraining(bytes: number): Promise<void> | undefined {
+  nextDrain ??= new Promise((resolve) =>
+    setImmediate(() => {
+      [drainedBytes, nextDrain] = [0, undefined];
+      resolve();
+    }),
+  );
+  return (drainedBytes += bytes) < DRAINED_BYTES_PER_TURN ? undefined : nextDrain;
 }
 
 /** Runs steps beside other requests. Without an `owner` they cannot be aborted, and reserve nothing. */

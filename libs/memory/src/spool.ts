@@ -1,5 +1,7 @@
 // Pages are mapped in steps of this size.
 const STEP_BYTES = 256 * 1024;
+// V8 zeroes pages before it unmaps them, which takes about a millisecond for this many.
+const FREED_PER_TURN = 8 * 2 ** 20;
 const MAX_BYTES = 2 ** 32 - STEP_BYTES;
 
 const scratch = Buffer.allocUnsafeSlow(64 * 1024);
@@ -10,7 +12,7 @@ export function quickCopy(source: Buffer, start: number, end: number): Buffer {
 }
 
 /**
- * Large bytes in one piece, which grow without being copied and go back to the system the moment that they are
+ * Large bytes in one piece, which grow without being copied and go back to the system as soon as they are
  * freed. A Buffer would wait for the garbage collector, and malloc would then keep its pages.
  *
  * `free` unmaps the memory under every view of it. So a view is never given to a socket: copy the bytes out.
@@ -43,8 +45,14 @@ export class Spool {
   }
 
   free(): void {
-    this.pages.resize(0);
     this.length = 0;
+    this.shrink();
     this.onFree?.();
+  }
+
+  private shrink(): void {
+    const { pages, length } = this;
+    pages.resize(Math.max(length, pages.byteLength - FREED_PER_TURN));
+    if (pages.byteLength > length) setImmediate(() => this.shrink());
   }
 }

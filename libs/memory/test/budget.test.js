@@ -69,6 +69,30 @@ test('requests that each hold a part and want more all end, with no timer, and n
   await fc.assert(property, { seed: 1, numRuns: 1000 });
 });
 
+test('beside answers that are being sent, a result stops at three quarters until they have gone', async () => {
+  const budget = new MemoryBudget(64 * MIB, 60_000);
+  const [sent, lead] = accounts(budget, 2);
+  await sent.reserve(30 * MIB, 'result');
+  budget.settle(sent);
+  expect(lead.reserve(18 * MIB, 'result')).toBeUndefined();
+  const waiting = lead.reserve(MIB, 'result');
+  expect(budget.waiting).toBe(1);
+  sent.close();
+  await waiting;
+  expect(lead.reserve(37 * MIB, 'result')).toBeUndefined();
+});
+
+test('a large spool gives its pages back over several turns, and keeps what is written meanwhile', async () => {
+  const spool = new Account(new MemoryBudget(64 * MIB, 0)).spool();
+  spool.append(Buffer.alloc(30 * MIB));
+  const pages = spool.view().buffer;
+  spool.free();
+  expect(pages.byteLength).toBeGreaterThan(MIB);
+  spool.append(Buffer.from('later'));
+  while (pages.byteLength > MIB) await new Promise(setImmediate);
+  expect(spool.view().toString()).toBe('later');
+});
+
 test('a spool grows in place, and its views are empty once its account has closed', () => {
   const account = new Account(new MemoryBudget(16 * MIB, 0));
   const spool = account.spool();

@@ -10,10 +10,10 @@ const FILE_OF_PACKAGE: Record<string, string> = {
   'grpc.health.v1': 'grpc/health/v1/health.proto',
 };
 
-export function fileDescriptors(roots: protobuf.Root[]): Uint8Array[] {
+export function* fileDescriptors(roots: protobuf.Root[]): Generator<Uint8Array, void> {
   const definitions = roots.flatMap(definitionsOf);
   const { FileDescriptorProto } = descriptor;
-  return [...new Set(definitions.map(fileOf))].map((name) => {
+  for (const name of new Set(definitions.map(fileOf))) {
     const own = definitions.filter((definition) => fileOf(definition) === name);
     const imports = new Set(own.flatMap(typesUsedBy).map(fileOf));
     const file = FileDescriptorProto.fromObject({
@@ -25,8 +25,8 @@ export function fileDescriptors(roots: protobuf.Root[]): Uint8Array[] {
       enumType: own.filter((member) => member instanceof protobuf.Enum).map(describeEnum),
       service: own.filter((member) => member instanceof protobuf.Service).map(describeService),
     });
-    return FileDescriptorProto.encode(file).finish();
-  });
+    yield FileDescriptorProto.encode(file).finish();
+  }
 }
 
 function packageOf({ parent }: Definition): string {

@@ -1,4 +1,5 @@
 import { createServer, type Server, type Socket } from 'node:net';
+import { setTimeout as delay } from 'node:timers/promises';
 import { createServer as createTlsServer } from 'node:tls';
 import { Inject, Injectable } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
@@ -8,6 +9,14 @@ import { LiveSettings } from '../core/live-settings.js';
 import type { GrpcServer } from './grpc-server.js';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
+// Loading holds the event loop, so the slow parts go one by one, with time for a small request in between.
+const SLOW_TO_LOAD = [
+  () => import('protobufjs'),
+  () => import('protobufjs/ext/descriptor/index.js'),
+  () => import('@grpc/grpc-js'),
+  () => import('./schema.js'),
+];
+const giveWay = (): Promise<void> => delay(3);
 
 /** The gRPC port. It holds only sockets and TLS, so that a sidecar which nobody calls by gRPC loads none of it. */
 @Injectable()
@@ -70,8 +79,9 @@ export class GrpcPort {
 
   private async load(): Promise<GrpcServer | undefined> {
     try {
+      for (const load of SLOW_TO_LOAD) await load().then(giveWay);
       const { GrpcServer } = await import('./grpc-server.js');
-      return new GrpcServer(this.app);
+      return await GrpcServer.create(this.app, giveWay);
     } catch (error) {
       this.settings.log.error({ err: error }, 'gRPC could not be loaded');
       return (this.server = undefined);

@@ -40,7 +40,24 @@ export class GrpcServer {
   private readonly injector: ConnectionInjector;
   private readonly health: GrpcHealth;
 
-  constructor(app: ModuleRef) {
+  /** `giveWay` is awaited between the slow steps. */
+  static async create(app: ModuleRef, giveWay: () => Promise<void>): Promise<GrpcServer> {
+    await giveWay();
+    const created = new GrpcServer(app);
+    const fileDescriptorProtos: Uint8Array[] = [];
+    await giveWay();
+    for (const file of fileDescriptors([schema, healthSchema])) {
+      fileDescriptorProtos.push(file);
+      await giveWay();
+    }
+    const reflection = new ReflectionService({ files: { fileDescriptorProtos } } as unknown as PackageDefinition);
+    await giveWay();
+    reflection.addToServer(created.server);
+    await giveWay();
+    return created;
+  }
+
+  private constructor(app: ModuleRef) {
     const anywhere = { strict: false };
     const gateway = app.get(Gateway, anywhere);
     const handlers = new Map<string, (rpc: Rpc) => void>();
@@ -56,8 +73,6 @@ export class GrpcServer {
     this.health = new GrpcHealth(app.get(Health, anywhere), services.map(nameOf));
     const { check, watch } = this.health;
     addService(server, healthSchema.lookupService('Health'), (rpc) => (rpc.name === 'Watch' ? watch : check));
-    const files = { fileDescriptorProtos: fileDescriptors([schema, healthSchema]) };
-    new ReflectionService({ files } as unknown as PackageDefinition).addToServer(server);
     this.injector = server.createConnectionInjector(ServerCredentials.createInsecure());
   }
 

@@ -3,6 +3,7 @@
 import { isUtf8 } from 'node:buffer';
 import type protobuf from 'protobufjs';
 import type { Rows, ValueType } from '#engines/contract.js';
+import { endOfPiece, isContinuation, PIECE_BYTES } from '#engines/values/large-text.js';
 import { quickCopy } from '#memory/spool.js';
 import { fieldWriter, type Answer } from './encode.js';
 import { DELIMITED, tagOf } from './proto-writer.js';
@@ -13,7 +14,6 @@ type Pieces<T = void> = Generator<Buffer | undefined, T, void>;
 
 const LARGE_BYTES = 256 * 1024;
 const MANY_RESULTS = 64;
-const PIECE_BYTES = 64 * 1024;
 const QUOTE = 0x22;
 const COMMA = 0x2c;
 const BACKSLASH = 0x5c;
@@ -183,10 +183,6 @@ function nesting(byte: number): number {
   return (byte & ~BRACE) === OPEN ? 1 : (byte & ~BRACE) === CLOSE ? -1 : 0;
 }
 
-function isContinuation(byte: number | undefined): boolean {
-  return (byte! & 0xc0) === 0x80;
-}
-
 /** Where the last value ends that lies within one piece, or with `single` the first; -1 if none does. */
 function endOfRun(source: Buffer, start: number, single: boolean): number {
   const piece = quickCopy(source, start, start + PIECE_BYTES);
@@ -199,22 +195,4 @@ function endOfRun(source: Buffer, start: number, single: boolean): number {
     else last = start + at;
   }
   return start + piece.length === source.length ? source.length : last;
-}
-
-/** Where a string ends, or can be cut: in no escape, character, surrogate pair or group of base64. */
-function endOfPiece(source: Buffer, start: number): number {
-  const piece = quickCopy(source, start, start + PIECE_BYTES);
-  const isPlain = !piece.includes(QUOTE) && !piece.includes(BACKSLASH);
-  for (let at = isPlain ? start + piece.length : start; at < source.length;) {
-    const byte = piece[at - start] ?? source[at];
-    if (byte === QUOTE) return at;
-    if (
-      at - start >= PIECE_BYTES &&
-      !isContinuation(byte) &&
-      !/^\\ud[c-f]/i.test(source.toString('latin1', at, at + 4))
-    )
-      return at;
-    at += byte !== BACKSLASH ? 1 : source[at + 1] === 0x75 ? 6 : 2;
-  }
-  throw new Error('A row ends inside a string');
 }

@@ -5,7 +5,7 @@ import { gunzip, gunzipSync, inflate, inflateSync } from 'node:zlib';
 import { invalidRequest } from '#errors/errors.js';
 import type { Admission } from '#query/admission/admission.js';
 import type { Call } from '#query/admission/call.js';
-import { costOf, Intake, SMALL_REQUEST_BYTES } from '#query/admission/intake.js';
+import { costOf, cutOff, Intake, SMALL_REQUEST_BYTES } from '#query/admission/intake.js';
 import { FarTooLargeError } from './status.js';
 
 const PREFIX_BYTES = 5;
@@ -148,8 +148,4 @@ export class MessageReader {
     this.ended = true;
     this.wake?.();
   };
-}
-
-function cutOff(): Error {
-  return invalidRequest('The request was cut off.');
 }

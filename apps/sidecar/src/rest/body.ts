@@ -1,19 +1,20 @@
 // Reads the JSON body of a request.
-import { isAscii, isUtf8 } from 'node:buffer';
+import { isUtf8 } from 'node:buffer';
 import type { IncomingMessage } from 'node:http';
 import { invalidRequest } from '#errors/errors.js';
 import { parseRequestJson, type Json } from '#engines/values/json.js';
 import { LARGE_JSON_LENGTH } from '#engines/values/large-json.js';
-import { paced, type Steps } from '#memory/pace.js';
+import { utf8InSteps } from '#engines/values/large-text.js';
+import { noteBytesMoved } from '#memory/garbage.js';
+import { paced, paceDraining, type Steps } from '#memory/pace.js';
 import type { Admission } from '#query/admission/admission.js';
 import type { Call } from '#query/admission/call.js';
-import { costOf, Intake, SMALL_REQUEST_BYTES } from '#query/admission/intake.js';
+import { costOf, cutOff, Intake, SMALL_REQUEST_BYTES } from '#query/admission/intake.js';
 import { parseLargeRequest } from '#query/admission/large-request.js';
 
 const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
 // A body of unknown size reserves for this many times what has come.
 const GROWTH = 4;
-const STEP_BYTES = 256 * 1024;
 
 /** Refuses a body of any other type, which a web page could send without a CORS preflight. */
 export function requireJsonType({ headers }: IncomingMessage): void {
@@ -23,7 +24,7 @@ export function requireJsonType({ headers }: IncomingMessage): void {
   if (!empty) throw invalidRequest('Send the body as JSON, with "Content-Type: application/json".');
 }
 
-/** Resolves to undefined for an empty body. What follows a refused one is read and dropped by Node. */
+/** Resolves to undefined for an empty body. What follows a refused one is read and dropped. */
 export function readJson(
   request: IncomingMessage,
   admission: Admission,
@@ -32,7 +33,10 @@ export function readJson(
   const { 'content-length': declared = 0, 'content-encoding': encoding = 'identity' } = request.headers;
   const size = Number(declared);
   const refusal = admission.checkSize(call, size);
-  if (refusal) return Promise.reject(refusal);
+  if (refusal) {
+    drain(request);
+    return Promise.reject(refusal);
+  }
   if (encoding !== 'identity') return Promise.reject(invalidRequest('The body must not be compressed.'));
   if (size > SMALL_REQUEST_BYTES || request.headers['transfer-encoding'] !== undefined)
     return readLarge(request, admission, call, size);
@@ -73,7 +77,7 @@ async function readLarge(
       intake.append(chunk);
     }
   } finally {
-    request.resume();
+    drain(request);
   }
   const bytes = intake.finish();
   if (bytes.length === 0) return undefined;
@@ -99,19 +103,24 @@ function nextChunk(request: IncomingMessage, call: Call): Promise<Buffer | null>
   });
 }
 
-function cutOff(): Error {
-  return invalidRequest('The request was cut off.');
+/** Drops what is left of a refused body. Node would too, but at full speed. */
+function drain(request: IncomingMessage): void {
+  request.on('data', ({ length }: Buffer) => {
+    noteBytesMoved(length);
+    const wait = paceDraining(length);
+    if (!wait) return;
+    request.pause();
+    void wait.then(() => request.resume());
+  });
+  request.resume();
 }
 
-/** As `decode`. Only UTF-8 that is not all ASCII is both common and slow enough to need steps. */
+/** As `decode`. UTF-16 is rare, and quick as it is. */
 function* decodeInSteps(bytes: Buffer): Steps<string> {
-  if (bytes.length <= STEP_BYTES || !bytes[0] || !bytes[1] || isAscii(bytes) || !isUtf8(bytes))
-    return decode(bytes);
-  const decoder = new TextDecoder();
-  let text = '';
-  for (let at = 0; at < bytes.length; at += STEP_BYTES, yield)
-    text += decoder.decode(Buffer.from(bytes.subarray(at, at + STEP_BYTES)), { stream: true });
-  return text;
+  if (!bytes[0] || !bytes[1] || bytes[0] >= 0xfe) return decode(bytes);
+  const text = yield* utf8InSteps(bytes);
+  if (text === undefined) throw notUtf8();
+  return withoutBom(text);
 }
 
 /** Decodes UTF-8 or UTF-16, as editors and shells save them. It guesses no code page: a wrong guess would be stored. */
@@ -127,7 +136,15 @@ function decode(bytes: Buffer): string {
     if (!text.isWellFormed()) throw invalidRequest('The body is not valid UTF-16.');
   } else {
     text = bytes.toString();
-    if (text.includes('\ufffd') && !isUtf8(bytes)) throw invalidRequest('The body is not valid UTF-8.');
+    if (text.includes('\ufffd') && !isUtf8(bytes)) throw notUtf8();
   }
+  return withoutBom(text);
+}
+
+function notUtf8(): Error {
+  return invalidRequest('The body is not valid UTF-8.');
+}
+
+function withoutBom(text: string): string {
   return text.charCodeAt(0) === 0xfeff ? text.slice(1) : text;
 }

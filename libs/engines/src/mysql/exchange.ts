@@ -1,4 +1,5 @@
 import { ConnectionLostError } from '#errors/errors.js';
+import { paceDraining } from '#memory/pace.js';
 import { LARGE_ROW_BYTES, type LargeRow } from '../values/large-row.js';
 import type { RowWriter } from '../values/row-writer.js';
 import { Reader } from './reader.js';
@@ -117,11 +118,11 @@ export class Exchange {
     return sink && (sink.largeRow ? sink.largeRow(binary) : 'gather');
   }
 
-  /** The input has run dry. A promise asks for no more until it resolves. */
-  drained(): Promise<void> | undefined {
+  /** The input has run dry after a read of `bytes`. A promise asks for no more until it resolves. */
+  drained(bytes: number): Promise<void> | undefined {
     const rows = this.steps[this.answered]?.sink?.target;
     rows?.flush();
-    return this.throttled ? rows?.backpressure : undefined;
+    return this.throttled ? rows?.backpressure : paceDraining(bytes);
   }
 
   fail(error: Error): void {

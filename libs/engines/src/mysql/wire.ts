@@ -106,7 +106,7 @@ export class Wire {
         if (whole && !this.skipping) this.dispatch(chunk, at + HEADER, (at += HEADER + size));
         else at = this.gather(chunk, at, length);
       }
-      const wait = this.exchanges[0]?.drained();
+      const wait = this.exchanges[0]?.drained(length);
       if (!wait) return;
       this.socket.pause();
       void wait.then(() => this.socket.resume());

@@ -1,4 +1,5 @@
 import { ConnectionLostError } from '#errors/errors.js';
+import { paceDraining } from '#memory/pace.js';
 import { LARGE_ROW_BYTES, type LargeRow } from '../values/large-row.js';
 import type { Handshake } from './handshake.js';
 import { connectionLoss, readFields } from './server-errors.js';
@@ -141,8 +142,9 @@ export class Wire {
       this.dispatch(chunk[at]!, chunk, at + HEADER, end);
       at = end;
     }
-    const wait = this.receivers[0]?.drained();
-    if (wait && this.throttled) {
+    const asked = this.receivers[0]?.drained();
+    const wait = this.throttled ? asked : paceDraining(length);
+    if (wait) {
       this.handshake.socket.pause();
       void wait.then(() => this.handshake.socket.resume());
     }

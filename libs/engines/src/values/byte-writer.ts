@@ -1,3 +1,5 @@
+import { allocateLarge } from '#memory/garbage.js';
+
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
 // Up to this length a loop beats the fixed cost of a native copy.
@@ -18,6 +20,7 @@ let spareBytes = 0;
 
 function allocate(bytes: number): Buffer {
   if (bytes <= LARGE_BYTES) return Buffer.allocUnsafe(bytes);
+  if (bytes > MAX_SPARE_BYTES) return allocateLarge(bytes);
   const spare = spares.pop() ?? EMPTY;
   spareBytes -= spare.length;
   return spare.length >= bytes ? spare : Buffer.allocUnsafe(bytes);

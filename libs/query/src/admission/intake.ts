@@ -1,4 +1,5 @@
 // Takes in the body or message of a request under the memory budget, for every transport.
+import { invalidRequest } from '#errors/errors.js';
 import { SMALL_BYTES } from '#memory/budget.js';
 import { noteBytesMoved } from '#memory/garbage.js';
 import type { Spool } from '#memory/spool.js';
@@ -17,6 +18,10 @@ export const SMALL_REQUEST_BYTES = (SMALL_BYTES / 2 - CALL_BYTES) / COPIES;
 
 export function costOf(requestBytes: number): number {
   return CALL_BYTES + COPIES * requestBytes;
+}
+
+export function cutOff(): Error {
+  return invalidRequest('The request was cut off.');
 }
 
 /** The bytes of one request that is not small, or whose size is not known. */

@@ -1,6 +1,7 @@
 // How answers are stored in the ledger. Every later release must read what this one wrote.
 import type { Result } from '#engines/contract.js';
 import { ByteWriter } from '#engines/values/byte-writer.js';
+import { endOfPiece, PIECE_BYTES } from '#engines/values/large-text.js';
 import { OutriggerError } from '#errors/errors.js';
 import type { Steps } from '#memory/pace.js';
 import { quickCopy } from '#memory/spool.js';
@@ -13,9 +14,7 @@ interface Stored {
   results: (Omit<Result, 'rows'> & { rows: string })[];
 }
 
-const PIECE_BYTES = 64 * 1024;
 const QUOTE = 0x22;
-const BACKSLASH = 0x5c;
 // Quotes inside a string have backslashes, so this can only be the key.
 const ROWS_KEY = Buffer.from('"rows":"');
 
@@ -62,14 +61,4 @@ export function* decodeResults(answer: Buffer): Steps<Result[]> {
     );
   }
   return results.map((result, index) => ({ ...result, rows: allRows[index]! }));
-}
-
-/** Where a string ends, or can be cut: in no escape and no character. */
-function endOfPiece(source: Buffer, start: number): number {
-  for (let at = start; at < source.length;) {
-    const byte = source[at]!;
-    if (byte === QUOTE || (at - start >= PIECE_BYTES && (byte & 0xc0) !== 0x80)) return at;
-    at += byte !== BACKSLASH ? 1 : source[at + 1] === 0x75 ? 6 : 2;
-  }
-  throw new RangeError('A stored answer ends inside a string');
 }
