@@ -298,6 +298,31 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
     expect(body.code).toBe('timeout');
   });
 
+  it('calls a cut-short wait a timeout where its write is rolled back', async () => {
+    const { host, port } = cluster.primary;
+    const holder = await mysql.createConnection({ host, port, user: 'admin', password: PASSWORDS.admin });
+    const write = { sql: "insert into notes values (31, get_lock('held', 60))" };
+    const [batch, timeoutMs] = [{ statements: [write] }, 700];
+    try {
+      await holder.query("do get_lock('held', 0)");
+      const answers = [
+        await sidecar.post('/v1/query', { ...write, timeoutMs }, { 'idempotency-key': 'cut short' }),
+        await sidecar.post('/v1/batch', { ...batch, timeoutMs }),
+      ];
+      const session = await openSession({});
+      await sidecar.post(`${session}/query`, { sql: 'insert into notes (id) values (32)' });
+      answers.push(await sidecar.post(`${session}/batch`, { ...batch, timeoutMs }));
+      await sidecar.post(`${session}/commit`, {});
+      await sidecar.delete(session);
+      expect(answers.map(({ body }) => [body.code, body.retryable])).toEqual(
+        Array(3).fill(['timeout', true]),
+      );
+      expect([await stored(31), await stored(32)]).toEqual([0, 1]);
+    } finally {
+      await holder.end();
+    }
+  });
+
   it('calls a procedure, and pages through a cursor', async () => {
     await sidecar.post('/v1/batch', {
       statements: [{ sql: 'insert into notes (id) values (?)', paramSets: [[101], [102], [103]] }],

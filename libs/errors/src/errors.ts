@@ -78,6 +78,24 @@ export class OutriggerError extends Error {
   }
 }
 
+/** An outcome that is unknown only while the open transaction could still commit. */
+export class UncommittedDoubt extends OutriggerError {
+  constructor(
+    detail: string,
+    /** What to report once that transaction is rolled back. */
+    readonly ifUndone: OutriggerError,
+  ) {
+    super('outcome_unknown', detail);
+  }
+}
+
+/** For the failure of work that is rolled back. */
+export function undone(error: unknown): unknown {
+  if (!(error instanceof UncommittedDoubt)) return error;
+  Object.assign(error.ifUndone.fields, error.fields);
+  return error.ifUndone;
+}
+
 /** The connection is gone. Only libs/query knows what that means for the caller. */
 export class ConnectionLostError extends Error {
   constructor(

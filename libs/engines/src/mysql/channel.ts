@@ -9,6 +9,7 @@ import type { Wire } from './wire.js';
 const KILL_AGAIN_MS = 100;
 const OUT_OF_REACH_MS = 3000;
 const IDLE_MARGIN_MS = 2000;
+const SCRIPT_MARGIN = 512;
 
 /** Sends the steps of one operation at a time, and lets a cancel stop that operation and nothing else. */
 export class Channel {
@@ -34,6 +35,11 @@ export class Channel {
   get isOpening(): boolean {
     const { opening } = this;
     return opening !== undefined && (!opening.finished || opening.error !== undefined);
+  }
+
+  /** The bytes that max_allowed_packet leaves in a script, beside the statements that begin or end a transaction. */
+  get scriptRoom(): number {
+    return this.limits.maxPacket - SCRIPT_MARGIN;
   }
 
   async confirmOpening(): Promise<void> {

@@ -1,5 +1,5 @@
 // Statements whose first word shows that they cannot end a transaction. Anything but blanks and plain
-// comments before that word is in doubt: the server may skip an executable comment.
+// comments before that word leaves that open: the server may skip an executable comment.
 const LEAD = String.raw`^(?:[\s(]|(?:--[ \t]|#)[^\n]*\n|\/\*(?!M?!)(?:[^*]|\*(?!\/))*\*\/)*`;
 const HEAD_LENGTH = 2000;
 

@@ -1,6 +1,6 @@
 // What became of a statement that was sent a kill. The server's answer alone does not say: a kill ends the wait
 // for a replica without a word, and makes GET_LOCK and the like return as if they had finished.
-import { OutriggerError } from '#errors/errors.js';
+import { OutriggerError, UncommittedDoubt } from '#errors/errors.js';
 import type { Verb } from '../sql/classify.js';
 import { cancelled, Errno, errnoOf } from './server-errors.js';
 import { ask, UNLIMITED } from './session.js';
@@ -16,6 +16,8 @@ interface Killed {
   error?: Error;
 }
 
+const CUT_SHORT =
+  'The statement was cancelled, and the server ran it to its end with a wait cut short. What it wrote has not been undone.';
 const SEMI_SYNC = `${UNLIMITED} show global status
   where variable_name in ('Rpl_semi_sync_master_status', 'Rpl_semi_sync_source_status') and value = 'ON'`;
 // These count from the last scrub.
@@ -40,10 +42,9 @@ export async function judgeKilled(wire: Wire, killed: Killed): Promise<Error | u
   }
   const doubt = commits && !readOnly ? await doubtAboutReplica(wire) : undefined;
   if (doubt || !mayBeCutShort) return doubt;
-  return new OutriggerError(
-    'outcome_unknown',
-    'The statement was cancelled, and the server ran it to its end with a wait cut short. What it wrote has not been undone.',
-  );
+  return commits
+    ? new OutriggerError('outcome_unknown', CUT_SHORT)
+    : new UncommittedDoubt(CUT_SHORT, cancelled());
 }
 
 /**

@@ -121,8 +121,11 @@ export const ledger: Ledger<MysqlConnection> = {
       );
     }
     if (connection.wire.extended && answer.length <= MAX_LITERAL_ANSWER) {
-      connection.transactions.beforeCommit = `update ${table} set answer = x'${answer.toString('hex')}' where id = ${hexDigits(id)}`;
-      return;
+      const sql = `update ${table} set answer = x'${answer.toString('hex')}' where id = ${hexDigits(id)}`;
+      if (Buffer.byteLength(sql) <= connection.channel.scriptRoom) {
+        connection.transactions.beforeCommit = sql;
+        return;
+      }
     }
     await run(
       connection,

@@ -1,7 +1,7 @@
 import type { Connection, Ending, TransactionOptions } from '#engines/contract.js';
 import type { CommitTicket } from '#engines/commits.js';
 import type { Cursor } from '#engines/features.js';
-import { ConnectionLostError, OutriggerError } from '#errors/errors.js';
+import { ConnectionLostError, OutriggerError, undone } from '#errors/errors.js';
 import { WaitQueue } from '#pool/wait-queue.js';
 import type { PooledConnection } from '#topology/pooled-connection.js';
 import type { AdmittedCall } from '../admission/call.js';
@@ -218,7 +218,7 @@ export class Session {
         if (!own && !keepSavepoints) await savepoint(call, this.connection, 'release', mark);
       } catch (error) {
         if (!(error instanceof ConnectionLostError)) await this.undo(call, own ? undefined : mark);
-        throw error;
+        throw undone(error);
       }
       if (own) await this.commitOpenWork();
       return value;

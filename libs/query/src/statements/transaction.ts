@@ -1,6 +1,6 @@
 // Transactions and savepoints that Outrigger puts around a caller's work.
 import type { Connection, Ending, TransactionOptions } from '#engines/contract.js';
-import { ConnectionLostError, invalidRequest } from '#errors/errors.js';
+import { ConnectionLostError, invalidRequest, undone } from '#errors/errors.js';
 import { savepointStatement, type SavepointAction } from '#engines/sql/savepoints.js';
 import { RowWriter } from '#engines/values/row-writer.js';
 import { LATEST } from '#topology/router.js';
@@ -32,7 +32,7 @@ export async function inTransaction<T>(
     call.throwIfAborted();
     value = await body();
   } catch (error) {
-    if (!(error instanceof ConnectionLostError)) throw error;
+    if (!(error instanceof ConnectionLostError)) throw undone(error);
     throw begun && (error.sent || !connection.beginIsPending)
       ? new UncommittedLoss(error.message, { cause: error.cause })
       : new ConnectionLostError(error.message, false);
