@@ -108,8 +108,11 @@ export interface Statement {
 export interface WrittenLists {
   /** The positions that IN, ANY or ALL compares, and that hold an array in some set. */
   comparedArrays: readonly number[];
-  /** Each array for an `IN (?)`: where it starts, and whether it was kept as one value. */
-  guesses: readonly { at: number; whole: boolean }[];
+  /**
+   * Each array for an `IN (?)`: where it starts, and whether it was kept as one value. A `flat` one has no item
+   * that is a range or an array.
+   */
+  guesses: readonly { at: number; whole: boolean; flat: boolean }[];
   /** An array was kept as one value only so that there is a placeholder to describe. */
   provisional: boolean;
   /** The statement again, given for each guess whether its array is one value. */

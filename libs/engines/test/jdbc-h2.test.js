@@ -2,6 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { createEngine } from '#engines/jdbc/engine.js';
 import { parseRows, RowWriter } from '#engines/values/row-writer.js';
 import { H2, h2Server, JAVA_LOGIN, jdbcSettings, lacksH2, startH2 } from '../../../test/jdbc/servers.js';
+import { listed } from './conformance/lists.js';
 import { describeConformance } from './conformance/suite.js';
 import { genericTests, NUMBERS, series } from './jdbc-shared.js';
 
@@ -90,6 +91,16 @@ function ownTests(harness) {
     await observer.run('insert into documents values (?)', [await observer.value('select v from documents')]);
     const text = ['{"b":1.10,"a":[12345678901234567890,"x"]}'];
     expect(await observer.rows('select cast(v as varchar) from documents')).toEqual([text, text]);
+  });
+
+  it('compares a JSON or array column with the one array of IN (?)', async () => {
+    const { observer } = harness;
+    await observer.run('create table shelf (id int, doc json, tags int array)');
+    await observer.run("insert into shelf values (1, json '[1,2]', array[1, 2]), (2, json '1', array[])");
+    const ids = (condition, ...params) => listed(observer, `select id from shelf where ${condition}`, params);
+    expect(await ids('doc in (?) and tags in (?) and id in (?)', [1, 2], [1, 2], [1, 2])).toEqual([[1]]);
+    expect(await ids('tags in (?) and doc not in (?, ?)', [], [1], [])).toEqual([[2]]);
+    expect(await ids('(id, doc) not in (?)', [])).toEqual([[1], [2]]);
   });
 
   it('gives a primary key that a default made', async () => {

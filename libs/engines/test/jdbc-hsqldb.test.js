@@ -10,6 +10,7 @@ import {
   startHsqldb,
 } from '../../../test/jdbc/servers.js';
 import { failureOf } from './conformance/harness.js';
+import { listed } from './conformance/lists.js';
 import { describeConformance } from './conformance/suite.js';
 import { genericTests, NUMBERS, series } from './jdbc-shared.js';
 
@@ -207,6 +208,18 @@ function routineTests(harness) {
     await harness.observer.insert(1, 2);
     for (const name of ['listed', 'tabled']) expect(await call(name, [1])).toEqual({ out: {}, rows: [[2]] });
     expect(await harness.observer.rows('{call listed(?)}', [0])).toEqual([[1], [2]]);
+  });
+
+  it('takes an array as one value where the driver describes one, and an empty list for any type', async () => {
+    const { observer } = harness;
+    await observer.run(
+      'create table shelf (id int, tags int array, d date, n decimal(9, 2), b varbinary(9), u uuid)',
+    );
+    await observer.run('insert into shelf (id, tags) values (1, array[1, 2]), (2, array[1])');
+    const ids = (condition, ...params) => listed(observer, `select id from shelf where ${condition}`, params);
+    expect(await ids('tags in (?) and id in (unnest(?))', [1, 2], [1, 2])).toEqual([[1]]);
+    for (const column of ['d', 'n', 'b', 'u'])
+      expect(await ids(`${column} not in (?)`, [])).toEqual([[1], [2]]);
   });
 
   it('lists ambiguous overloads, and keeps every digit of the one that types picks', async () => {

@@ -98,6 +98,34 @@ function parameterTests(harness) {
     expect(budget.remaining).toBeLessThan(0);
     expect(await client.value('select 1')).toBe(1);
   });
+
+  it('keeps its own scripts below a small max_allowed_packet', async () => {
+    const { primary } = harness.servers;
+    const [{ before }] = await primary.query('select @@global.max_allowed_packet as `before`');
+    await primary.configure({ max_allowed_packet: 32 * 1024 });
+    const client = await harness
+      .connect()
+      .finally(() => primary.configure({ max_allowed_packet: Number(before) }));
+    const { ledger } = harness.engine;
+    const { connection } = client;
+    const table = await ledger.ensure(connection, 'small_ledger');
+    const keyed = async (id, answer) => {
+      await connection.begin({});
+      const entry = await ledger.claim(connection, table, { id, requestHash: id, ttlMs: 600_000 });
+      if (!entry) await ledger.store(connection, table, id, answer);
+      await connection.commit();
+      return entry?.answer;
+    };
+    const answer = Buffer.alloc(20_000, 'x');
+    await keyed('a', answer);
+    expect((await keyed('a')).equals(answer)).toBe(true);
+    expect((await failureOf(keyed('b', Buffer.alloc(40_000)))).code).toBe('request_too_large');
+    await connection.rollback();
+
+    const sets = Array.from({ length: 1000 }, (_, id) => [id, 'é'.repeat(10)]);
+    const { error } = await client.batch([['insert into items (id, name) values (?, ?)', ...sets]]);
+    expect([error, (await client.ids()).length, client.broken]).toEqual([undefined, 1000, []]);
+  });
 }
 
 function resultTests(harness) {

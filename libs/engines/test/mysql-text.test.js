@@ -12,6 +12,7 @@ import { positions, toPosition } from '#engines/mysql/positions.js';
 import { ask } from '#engines/mysql/session.js';
 import { Text } from '#engines/mysql/text.js';
 import { Wire } from '#engines/mysql/wire.js';
+import { atOnce } from '#memory/pace.js';
 import { tokenize } from '#engines/sql/tokens.js';
 
 const SEEDED = { seed: 7, numRuns: 300 };
@@ -102,8 +103,10 @@ describe('what a parameter meets', () => {
     const sql =
       before + Array.from({ length: 2000 }, (_, n) => piece.replaceAll('#', n)).join(separator) + after;
     const plainly = (uses) => uses.map((use) => ({ ...use, peers: use.peers.map(label) }));
-    expect(withoutRepeats(sql).sql.length).toBeLessThan(250);
-    expect(plainly(new Text(sql).uses)).toEqual(plainly(findUses(sql, tokenize(sql, dialect.syntax))));
+    expect(atOnce(withoutRepeats(sql)).sql.length).toBeLessThan(250);
+    expect(plainly(new Text(sql).uses)).toEqual(
+      plainly(atOnce(findUses(sql, tokenize(sql, dialect.syntax)))),
+    );
   });
 
   it('is asked each time for a number, unless that looks up an index or is plain digits to store', () => {

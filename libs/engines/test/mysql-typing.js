@@ -3,6 +3,7 @@ import { beforeAll, beforeEach, describe, expect, it } from 'vitest';
 import { ExactNumber } from '#engines/values/json.js';
 import { until } from '../../../test/support/conditions.js';
 import { failureOf } from './conformance/harness.js';
+import { listed } from './conformance/lists.js';
 
 const BYTES = 'AP8Q';
 const BIG = '123456789.0123456789';
@@ -246,6 +247,49 @@ export function typingTests(harness) {
       [String.raw`select 'it\'s #1 ?', ?`, '', ["it's #1 ?", 1]],
     ])('finds the placeholder in %s', async (sql, mode, row) => {
       expect(await (await connect(mode)).rows(sql, [1])).toEqual([row]);
+    });
+
+    /** Makes what is remembered of a statement count as fresh, however slow the machine is. */
+    const trust = ({ connection }, sql) => (connection.texts.get(sql).remembered.at = Infinity);
+
+    it.each(['varbinary(40)', 'json', 'varchar(40)', 'decimal(30, 10)', 'bit(16)', 'float'])(
+      'treats a number as its literal while it remembers an INT that has become %s',
+      async (type) => {
+        const client = await connect();
+        const statements = [
+          'insert into %s (v) values (?)',
+          'update %s set hits = hits + 1 where v = ?',
+          'update %s set v = ? where hits = 0',
+        ];
+        const own = statements.map((sql) => sql.replace('%s', 'guessed'));
+        await direct('create or replace table guessed (v int, hits int default 0, key v (v))');
+        for (const sql of own) await client.run(sql, [1]);
+        await direct(`alter table guessed drop key v, modify v ${type};
+          create or replace table literal like guessed; insert into literal select * from guessed`);
+        for (const sql of own) trust(client, sql);
+        for (const number of [0, 1, 12, 1.5, 40_000]) {
+          for (const [at, sql] of statements.entries()) {
+            await client.run(own[at], [number]);
+            await direct(sql.replace('%s', 'literal').replace('?', number));
+          }
+          const rows = (table) =>
+            direct(`select hex(v) as hex, concat(v + 0) as v, hits from ${table} order by 1, 2, 3`);
+          expect(await rows('guessed')).toEqual(await rows('literal'));
+        }
+      },
+    );
+
+    it('never goes by memory on whether an array is a list', async () => {
+      const client = await connect();
+      const remove = (list) => listed(client, 'delete from changing where v not in (?) returning v', [list]);
+      await direct('create table changing (v int, key v (v))');
+      await remove([1, 2]).then(() => remove([]));
+      await direct('alter table changing drop key v, modify v json');
+      for (const list of [[1, 2], []]) {
+        await direct(`delete from changing; insert into changing values ('${JSON.stringify(list)}')`);
+        trust(client, `delete from changing where v NOT IN (${list.length > 0 ? '?, ?' : '?'}) returning v`);
+        expect(await remove(list)).toEqual([]);
+      }
     });
 
     it('refuses text whose placeholders it has put in the wrong places', async () => {

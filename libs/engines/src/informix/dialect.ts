@@ -6,6 +6,7 @@ export const dialect: Dialect = {
   syntax: { placeholders: 'positional', braceComments: true },
   // Without DELIMIDENT, double quotes make a string.
   quoteName: (name) => (/^[a-z_][a-z\d_$]*$/.test(name) ? name : doubleQuoted(name)),
+  checksLists: true,
   refuse([first, second]) {
     const switches = ['DATABASE', 'CONNECT', 'DISCONNECT'].includes(first ?? '');
     if (!switches && !['CLOSE DATABASE', 'SET CONNECTION'].includes(`${first} ${second}`)) return undefined;

@@ -5,6 +5,7 @@ import type { Dialect } from '../sql/dialect.js';
 import type { Json } from '../values/json.js';
 import { RowWriter } from '../values/row-writer.js';
 import type { DriverColumn, Frame } from './bridge/protocol.js';
+import { withFittingLists } from './lists.js';
 import type { StandardConnection } from './standard-connection.js';
 
 let opened = 0;
@@ -12,8 +13,9 @@ let opened = 0;
 /** Cursors as the driver's own result sets. */
 export function resultSetCursors(dialect: Dialect): Cursors<StandardConnection> {
   return {
-    async open(connection, { sql, params, types }, { scroll, hold, updatableTable }) {
-      connection.admit(sql);
+    async open(connection, statement, { scroll, hold, updatableTable }) {
+      connection.admit(statement.sql);
+      const { sql, params, types } = await withFittingLists(connection, statement);
       const id = ++opened;
       const { columns } = await connection.request({
         op: 'cursor',

@@ -5,6 +5,7 @@ import type { Channel } from './bridge/channel.js';
 import type { Failure } from './bridge/protocol.js';
 import { JdbcConnection, type Plan } from './connection.js';
 import { standardCodeOf, toError } from './failures.js';
+import { withFittingLists } from './lists.js';
 import type { JdbcConnectionSettings } from './product.js';
 import { Residue, type StatementFacts, type StatementReader } from './statement-facts.js';
 import { Views } from './views.js';
@@ -110,8 +111,9 @@ export class StandardConnection extends JdbcConnection {
     return !viewsOnlyRead && this.views.includeAny(reader.namesIn(select));
   }
 
-  protected async plan({ sql, types, paramSets }: BatchItem): Promise<Plan> {
-    const facts = this.admit(sql);
+  protected async plan(item: BatchItem): Promise<Plan> {
+    const facts = this.admit(item.sql);
+    const { sql, types, paramSets } = item.lists ? await withFittingLists(this, item) : item;
     const { verb, start, residue } = facts;
     const ownTransaction = this.commitsApart(facts);
     return {

@@ -3,7 +3,7 @@ import type { Engine } from '../contract.js';
 import { ConnectError } from '#errors/errors.js';
 import type { RoutineInfo } from '../features.js';
 import type { Argument, Resolved } from '../overloads.js';
-import { backticked, doubleQuoted, type Dialect } from '../sql/dialect.js';
+import { backticked, doubleQuoted, emptySelect, type Dialect } from '../sql/dialect.js';
 import { textOf } from '../values/json.js';
 import { resultSetCursors } from './cursors.js';
 import { JdbcDriver } from './driver.js';
@@ -27,7 +27,7 @@ interface Quirks extends Omit<StandardTraits, 'reader'> {
 }
 
 const STANDARD: Quirks = {
-  dialect: { syntax: { placeholders: 'positional' }, quoteName: doubleQuoted },
+  dialect: { syntax: { placeholders: 'positional' }, quoteName: doubleQuoted, checksLists: true },
   driverHint: "Get the JDBC driver from the database's vendor",
   answerType: 'BLOB',
   enforcesReadOnly: false,
@@ -37,6 +37,8 @@ const MYSQL: Partial<Quirks> = {
   dialect: {
     syntax: { placeholders: 'positional', mysql: true },
     quoteName: backticked,
+    checksLists: true,
+    emptyList: emptySelect(' FROM DUAL'),
   },
   answerType: 'LONGBLOB',
   hasUnloggedTables: true,
@@ -47,6 +49,11 @@ const QUIRKS = new Map<string, Partial<Quirks>>([
   [
     'hsqldb',
     {
+      dialect: {
+        ...STANDARD.dialect,
+        emptyList: (negated, width, bindNull) =>
+          width > 1 ? undefined : `${negated ? 'NOT IN' : 'IN'} (UNNEST(${bindNull()}))`,
+      },
       driverHint: "Install HSQLDB's driver (on Debian, libhsqldb-java: /usr/share/java/hsqldb.jar)",
       enforcesReadOnly: true,
       constraintPattern: /; (\S+) table:/,
@@ -62,7 +69,12 @@ const QUIRKS = new Map<string, Partial<Quirks>>([
   [
     'derby',
     {
-      dialect: { ...STANDARD.dialect, syntax: { placeholders: 'positional', nestedComments: true } },
+      dialect: {
+        ...STANDARD.dialect,
+        syntax: { placeholders: 'positional', nestedComments: true },
+        // It has no NULL of any type. A comparison with a null parameter is always unknown.
+        emptyList: (negated, _width, bindNull) => `IN (${bindNull()}) IS ${negated ? 'NULL' : 'NOT NULL'}`,
+      },
       driverHint: "Install Derby's driver (on Debian, libderbyclient-java: /usr/share/java/derbyclient.jar)",
       constraintPattern: /(?:identified by|constraint) '([^']+)'/,
       commitsApart: 'all',
@@ -81,6 +93,7 @@ const QUIRKS = new Map<string, Partial<Quirks>>([
       dialect: {
         ...STANDARD.dialect,
         syntax: { placeholders: 'positional', nestedComments: true, h2: true },
+        emptyList: emptySelect(''),
       },
       driverHint: "Install H2's driver (on Debian, libh2-java: /usr/share/java/h2.jar)",
       commitsApart: 'all',

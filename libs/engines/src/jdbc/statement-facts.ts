@@ -2,7 +2,7 @@ import { Lru } from '../lru.js';
 import { classify, wordsOf, type Verb } from '../sql/classify.js';
 import type { Syntax } from '../sql/dialect.js';
 import type { SavepointAction } from '../sql/savepoints.js';
-import { isSymbol, keywordOf, tokenize, type Token } from '../sql/tokens.js';
+import { isSymbol, keywordOf, tokenize, unquoted, type Token } from '../sql/tokens.js';
 
 /** How a statement could leave something on its connection, from the least likely to the most. */
 export const Residue = { None: 0, ThroughTriggers: 1, ThroughRoutines: 2, Direct: 3 } as const;
@@ -76,7 +76,7 @@ export class StatementReader {
   namesIn(sql: string): string[] {
     return tokenize(sql, this.syntax)
       .filter(({ type }) => type === 'word' || type === 'name')
-      .map((token) => unquoted(token).toUpperCase());
+      .map((token) => unquoted(token.text).toUpperCase());
   }
 }
 
@@ -117,7 +117,7 @@ function insertOf(sql: string, tokens: readonly Token[]): InsertFacts | undefine
     columns = tokens
       .slice(at, close)
       .filter(({ type }) => type !== 'symbol')
-      .map(unquoted);
+      .map(({ text }) => unquoted(text));
     at = close + 1;
   }
   const hasValues = keywordOf(tokens[at]) === 'VALUES' && isSymbol(tokens[at + 1], '(');
@@ -131,11 +131,7 @@ function savepointOf(tokens: readonly Token[]): SavepointFacts | undefined {
   if (action !== 'set' && keywordOf(tokens[at]) === 'SAVEPOINT') at++;
   const name = tokens[at];
   if (name?.type !== 'word' && name?.type !== 'name') return undefined;
-  return { action, name: unquoted(name), quoted: name.type === 'name', plain: at === tokens.length - 1 };
-}
-
-function unquoted({ type, text }: Token): string {
-  return type === 'name' ? text.slice(1, -1).replaceAll(text[0]!.repeat(2), text[0]!) : text;
+  return { action, name: unquoted(name.text), quoted: name.type === 'name', plain: at === tokens.length - 1 };
 }
 
 /** The index of the bracket that closes the one at `open`, or else the number of tokens. */

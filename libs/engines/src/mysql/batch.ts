@@ -10,7 +10,7 @@ import { countsOnly, Output } from './output.js';
 import type { Answers } from './params/answers.js';
 import { literal, stringLiteral, type WireValue } from './params/encode.js';
 import { ListsMisfit } from './params/lists.js';
-import { answersFor, bind, needsAnswers, type Bound } from './params/typing.js';
+import { analysed, answersFor, bind, needsAnswers, type Bound } from './params/typing.js';
 import { cancelled } from './server-errors.js';
 import type { Text } from './text.js';
 
@@ -26,7 +26,6 @@ interface Line {
   bound?: Bound;
 }
 
-// Well below any max_allowed_packet that is in use.
 const SCRIPT_LENGTH = 256 * 1024;
 const NAME = 'outrigger_batch';
 // What may return rows, be read in two ways, or outlive a kill with a made-up value.
@@ -149,6 +148,7 @@ export class Batch {
   private async writeScript(): Promise<{ lines: Line[]; sql: string; end: Place }> {
     const lines: Line[] = [];
     let [sql, end, preparedSql] = ['', this.place, ''];
+    const room = Math.min(SCRIPT_LENGTH, this.connection.channel.scriptRoom);
     // So that it need not wait for the answer to START TRANSACTION.
     if (this.connection.beginIsPending) {
       sql = IN_TRANSACTION;
@@ -161,7 +161,7 @@ export class Batch {
     ) {
       // A set that cannot be sent fails when its turn comes, after those before it have run.
       const bound = await this.bindAt(end).catch(() => undefined);
-      if (!bound || sql.length + sizeOf(bound.values) + 2 * bound.sql.length > SCRIPT_LENGTH) break;
+      if (!bound || sql.length + sizeOf(bound.values) + 2 * Buffer.byteLength(bound.sql) > room) break;
       if (bound.sql !== preparedSql) {
         sql += `PREPARE ${NAME} FROM ${stringLiteral((preparedSql = bound.sql))};`;
         lines.push({ place: end });
@@ -184,8 +184,10 @@ export class Batch {
     const { sql, paramSets, ...item } = this.items[statementIndex]!;
     const given = { ...item, params: paramSets[paramSetIndex]! };
     const text = this.textOf(sql);
-    if (!answers.has(text) && needsAnswers(text, given))
-      answers.set(text, await answersFor(connection, text));
+    if (paramSetIndex === 0) await analysed(text, given);
+    const known = answers.get(text);
+    if ((!known || (given.lists && !known.forLists)) && needsAnswers(text, given))
+      answers.set(text, await answersFor(connection, text, given));
     try {
       return bind(text, given, answers.get(text), connection);
     } catch (error) {

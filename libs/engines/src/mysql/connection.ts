@@ -23,7 +23,15 @@ import { LAST_PREPARED, Messages } from './messages.js';
 import { MAX_WARNINGS, Output } from './output.js';
 import { stringLiteral, type WireValue } from './params/encode.js';
 import { withFittingLists } from './params/lists.js';
-import { answersFor, bind, needsAnswers, typesOf, type Bound, type Given } from './params/typing.js';
+import {
+  analysed,
+  answersFor,
+  bind,
+  needsAnswers,
+  typesOf,
+  type Bound,
+  type Given,
+} from './params/typing.js';
 import { askPosition } from './positions.js';
 import { Prober } from './probe.js';
 import type { Scrubber } from './scrub.js';
@@ -102,6 +110,7 @@ export class MysqlConnection implements Connection {
     return this.channel.operation(async () => {
       const { verb } = statement;
       const text = this.texts.get(statement.sql);
+      await analysed(text, statement);
       const alone = scrubFollows && verb === 'select' && this.transaction === 'none';
       if (alone && (await tryLoneRead(this, text, statement, output, readOnly))) return output.result();
       const run: Run = { ...(await this.bind(text, statement)), verb, text, output, last: scrubFollows };
@@ -111,18 +120,25 @@ export class MysqlConnection implements Connection {
   }
 
   async bind(text: Text, given: Given): Promise<Bound> {
-    return bind(text, given, needsAnswers(text, given) ? await answersFor(this, text) : undefined, this);
+    await analysed(text, given);
+    return bind(
+      text,
+      given,
+      needsAnswers(text, given) ? await answersFor(this, text, given) : undefined,
+      this,
+    );
   }
 
   executeBatch(items: BatchItem[], options: BatchOptions): Promise<BatchOutcome> {
     return this.channel.operation(() => new Batch(this, items, options).run());
   }
 
-  describe({ sql, types }: Statement): Promise<Description> {
+  describe({ sql, params, types }: Statement): Promise<Description> {
     return this.channel.operation(async () => {
       const { paramCount, shape } = await this.describeText(sql);
       const text = this.texts.get(sql);
-      const known = typesOf(text, await answersFor(this, text), types);
+      await analysed(text, { params });
+      const known = typesOf(text, await answersFor(this, text, { types }), types);
       return {
         params: Array.from({ length: paramCount }, (_, index) => known[index] ?? UNKNOWN),
         columns: shape.columns,
@@ -250,8 +266,8 @@ export class MysqlConnection implements Connection {
   /** Learns what became of the transaction, and returns the error to report. */
   async afterError(error: Error, mayHaveBegun = false): Promise<Error> {
     const explained = this.transactions.explain(error);
-    const inDoubt = mayHaveBegun || this.transaction === 'open' || !(this.wire.status & Status.Autocommit);
-    if (errnoOf(error) === undefined || !inDoubt) return explained;
+    const mayBeOpen = mayHaveBegun || this.transaction === 'open' || !(this.wire.status & Status.Autocommit);
+    if (errnoOf(error) === undefined || !mayBeOpen) return explained;
     try {
       await this.transactions.afterError();
       if (mayHaveBegun) await this.followSettings();

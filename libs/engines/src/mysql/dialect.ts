@@ -1,4 +1,4 @@
-import { backticked, type Dialect, type Escapes } from '../sql/dialect.js';
+import { backticked, emptySelect, type Dialect, type Escapes } from '../sql/dialect.js';
 import { mayCommit } from './heads.js';
 
 export { backticked };
@@ -50,8 +50,7 @@ export const dialect: Dialect = {
   quoteName: backticked,
   escapes: { date: 'DATE $1', time: 'TIME $1', timestamp: 'TIMESTAMP $1', functions },
   checksLists: true,
-  emptyList: (negated, width) =>
-    `${negated ? 'NOT IN' : 'IN'} (SELECT ${Array(width).fill('NULL').join(', ')} FROM DUAL WHERE false)`,
+  emptyList: emptySelect(' FROM DUAL'),
   mayCommit,
   refuse(words) {
     if (words[0] !== 'LOAD' || words[words.indexOf('INFILE') - 1] !== 'LOCAL') return undefined;

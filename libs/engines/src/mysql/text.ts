@@ -1,7 +1,9 @@
 // What is told from the text of a statement. docs/mysql.md says what follows from each wrong guess.
 import { invalidRequest } from '#errors/errors.js';
+import { atOnce, type Steps } from '#memory/pace.js';
 import { Lru } from '../lru.js';
-import { isSymbol, keywordOf, tokenize, tokenizeWith } from '../sql/tokens.js';
+import { reading } from '../sql/long-text.js';
+import { hasEscapedQuote, isSymbol, keywordOf, tokenize, tokensOf, tokensWith } from '../sql/tokens.js';
 import { parseZone, type Zone } from './datetime.js';
 import { dialect } from './dialect.js';
 import { isQuery } from './heads.js';
@@ -48,9 +50,12 @@ export class Text {
   }
 
   get uses(): readonly Use[] {
-    if (this.found) return this.found;
-    const short = withoutRepeats(this.sql);
-    return (this.found = withRepeats(findUses(short.sql, tokenize(short.sql, dialect.syntax)), short));
+    return (this.found ??= atOnce(usesOf(this.sql)));
+  }
+
+  /** So that `uses` has nothing left to do. */
+  *findUses(): Steps {
+    this.found ??= yield* reading(this.sql, usesOf(this.sql));
   }
 
   /** It names a function that a kill does not make fail. */
@@ -74,7 +79,7 @@ export class Text {
 
   /** It is a UNION or the like. */
   get combinesQueries(): boolean {
-    let nodes = treeOf(this.sql, tokenize(this.sql, dialect.syntax, true));
+    let nodes = atOnce(treeOf(this.sql, tokenize(this.sql, dialect.syntax, true)));
     while (nodes.length === 1 && isGroup(nodes[0])) nodes = nodes[0].children;
     return nodes.some((node) => /^(UNION|EXCEPT|INTERSECT)$/.test(keywordOf(node) ?? ''));
   }
@@ -82,7 +87,7 @@ export class Text {
   /** The name of the procedure, if it is a plain CALL. */
   get procedure(): readonly string[] | undefined {
     if (/\/\*M?!/.test(this.sql)) return undefined;
-    const [verb, name, args, ...rest] = treeOf(this.sql, tokenize(this.sql, dialect.syntax));
+    const [verb, name, args, ...rest] = atOnce(treeOf(this.sql, tokenize(this.sql, dialect.syntax)));
     return keywordOf(verb) === 'CALL' && (!args || isGroup(args)) && rest.length === 0
       ? name?.parts
       : undefined;
@@ -93,8 +98,8 @@ export class Text {
    * this refuses only a wrong guess that has the right count. `escapedQuotes` is what the session has.
    */
   refuseIfMisread(escapedQuotes: string): void {
-    if (!/\\['"]/.test(this.sql)) return;
-    const marks = tokenizeWith(escapedQuotes, this.sql, dialect.syntax).filter((token) =>
+    if (!hasEscapedQuote(this.sql)) return;
+    const marks = atOnce(tokensWith(escapedQuotes, this.sql, dialect.syntax, true)).filter((token) =>
       isSymbol(token, '?'),
     );
     if (marks.length !== this.uses.length || marks.every(({ start }, at) => start === this.uses[at]!.offset))
@@ -115,6 +120,11 @@ export class Texts {
     if (!text) this.recent.set(sql, (text = new Text(sql)));
     return text;
   }
+}
+
+function* usesOf(sql: string): Steps<readonly Use[]> {
+  const short = yield* withoutRepeats(sql);
+  return yield* withRepeats(yield* findUses(short.sql, yield* tokensOf(short.sql, dialect.syntax)), short);
 }
 
 /** The server puts these settings back before it could be asked for them. */

@@ -27,6 +27,8 @@ export interface Field {
   unsigned: boolean;
   /** It is a column in some index. */
   indexed: boolean;
+  /** It is what JSON stands for on MariaDB, a LONGTEXT with a binary collation, and is not marked as JSON. */
+  likeJson: boolean;
   decimals: number;
   /** MariaDB sends an expression of type BIT as decimal digits, and a column as bits. */
   bitsAsDigits: boolean;
@@ -90,6 +92,7 @@ const KINDS = new Map(
 
 const Flag = { Unsigned: 0x20, Binary: 0x80, Enum: 0x100, Set: 0x800, AnyKey: 0x400e } as const;
 const BINARY_CHARSET = 63;
+const LONGTEXT_LENGTH = 2 ** 32 - 1;
 const FIXED_STRING = 254;
 
 export const UNKNOWN: ValueType = { type: 'unknown', kind: 'text' };
@@ -156,6 +159,7 @@ function readField(definition: Buffer, extended: boolean): Field {
     kind: base === 'bit' && length === 1 ? 'boolean' : (KINDS.get(base) ?? 'text'),
     unsigned: (flags & Flag.Unsigned) !== 0,
     indexed: (flags & Flag.AnyKey) !== 0,
+    likeJson: extended && base === 'text' && length === LONGTEXT_LENGTH && (flags & Flag.Binary) !== 0,
     decimals,
     length,
     bitsAsDigits: extended && (flags & Flag.Binary) !== 0,

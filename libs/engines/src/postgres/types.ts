@@ -7,6 +7,7 @@ export interface PgType extends ValueType {
   typeId: number;
   /** The name of the built-in type whose text form it has; for an array, of its elements. */
   base: string;
+  isRange?: boolean;
   /** What separates array elements. */
   delimiter: string;
   /** For money, where `lc_monetary` is not C. */
@@ -77,7 +78,7 @@ const BY_NAME = new Map(
 );
 
 const LOOK_UP = `
-  select oid, typname::text as name, typbasetype as base, typdelim::text as delimiter,
+  select oid, typname::text as name, typbasetype as base, typdelim::text as delimiter, typtype::text as class,
     case when typoutput operator(pg_catalog.=) 'pg_catalog.array_out'::regproc then typelem else 0 end as element
   from pg_catalog.pg_type where oid operator(pg_catalog.=) any ($1)`;
 
@@ -87,6 +88,7 @@ interface TypeRow {
   base: number;
   element: number;
   delimiter: string;
+  class: string;
 }
 
 type Query = <Row>(sql: string, param: string | number[], type: string) => Promise<Row[]>;
@@ -118,11 +120,11 @@ export class TypeCatalog {
     if (missing.length === 0) return;
     const rows = await this.query<TypeRow>(LOOK_UP, missing, 'oid[]');
     await this.learn(rows.flatMap((row) => [row.base, row.element]));
-    for (const { oid, name, base, element, delimiter } of rows) {
+    for (const { oid, name, base, element, delimiter, class: typeClass } of rows) {
       if (base !== 0) this.learned.set(oid, { ...this.get(base), type: name, typeId: oid });
       else if (element !== 0 && !this.get(element).array)
         this.learned.set(oid, arrayOf(this.get(element), oid));
-      else this.learned.set(oid, textType(name, oid, delimiter));
+      else this.learned.set(oid, { ...textType(name, oid, delimiter), isRange: typeClass === 'r' });
     }
   }
 

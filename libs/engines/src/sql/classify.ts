@@ -74,7 +74,7 @@ const NOT_CALLS = new Set(
 /** Whether the text calls a function that could write. */
 export function callsFunction(tokens: readonly Token[]): boolean {
   return tokens.some((token, index) => {
-    if (keywordOf(token) === 'NEXTVAL' || keywordOf(token) === 'NEXT') return true;
+    if (token.type === 'word' && /^next(val)?$/i.test(token.text)) return true;
     if (!isSymbol(tokens[index + 1], '(')) return false;
     return token.type === 'name' || (token.type === 'word' && !NOT_CALLS.has(token.text.toUpperCase()));
   });

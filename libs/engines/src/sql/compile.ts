@@ -1,8 +1,10 @@
 import { invalidRequest } from '#errors/errors.js';
+import { atOnce, type Steps } from '#memory/pace.js';
 import { callsFunction, classify, hasBody, wordsOf, type Verb } from './classify.js';
 import type { Dialect } from './dialect.js';
 import { EscapeError, translateEscapes, type Piece } from './escapes.js';
-import { isSymbol, tokenize, type Token } from './tokens.js';
+import { endsStep } from './long-text.js';
+import { isSymbol, tokenize, tokensOf, type Token } from './tokens.js';
 
 /** How the caller gave parameters: not at all, as an array, or as an object. */
 export type ParamStyle = 'none' | 'positional' | 'named';
@@ -22,21 +24,28 @@ export interface CompiledSql {
 
 /** Checks that `sql` is one statement, and rewrites its placeholders and escapes for the engine. */
 export function compileSql(sql: string, style: ParamStyle, dialect: Dialect): CompiledSql {
+  return atOnce(compileInSteps(sql, style, dialect));
+}
+
+export function* compileInSteps(sql: string, style: ParamStyle, dialect: Dialect): Steps<CompiledSql> {
   if (sql.includes('\0')) {
     throw invalidRequest('The SQL holds a NUL character.', { position: positionAt(sql, sql.indexOf('\0')) });
   }
-  const tokens = statementTokens(sql, dialect, true);
+  const tokens = oneStatement(sql, yield* tokensOf(sql, dialect.syntax, true));
   const words = wordsOf(tokens);
+  yield;
   const refusal = dialect.refuse?.(words);
   if (refusal !== undefined) throw invalidRequest(refusal);
 
   const verb = classify(tokens, words);
+  yield;
   // Without parameters, the $1 in a PREPARE or a function's body is the statement's own.
   const ownsNumbers = style === 'none' && verb !== 'select' && verb !== 'dml';
-  const { pieces, slots } = rewrite(sql, tokens, style, dialect);
+  const { pieces, slots } = yield* rewrite(sql, tokens, style, dialect);
   // A statement of a dump ends inside an executable comment.
   const closer = /^[\s;]*\*\//.test(sql.slice(tokens.at(-1)!.end)) ? ' */' : '';
   const text = pieces.map((piece) => piece.before + piece.text).join('') + closer;
+  yield;
   return {
     text,
     verb,
@@ -50,12 +59,12 @@ export function compileSql(sql: string, style: ParamStyle, dialect: Dialect): Co
 /** Maps a position in the compiled text to the caller's. Both count characters from 1. */
 export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect, position: number): number {
   let remaining = position - 1;
-  for (const piece of rewrite(sql, statementTokens(sql, dialect, true), style, dialect).pieces) {
+  for (const piece of atOnce(rewrite(sql, statementTokens(sql, dialect, true), style, dialect)).pieces) {
     remaining -= countCharacters(piece.before);
     const length = countCharacters(piece.text);
     if (remaining < length) {
       const unchanged = piece.text === sql.slice(piece.start, piece.end);
-      return positionAt(sql, piece.start) + (unchanged ? remaining : 0);
+      return positionAt(sql, piece.start) + (unchanged || remaining < 0 ? remaining : 0);
     }
     remaining -= length;
   }
@@ -64,7 +73,10 @@ export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect,
 
 /** The tokens of the one statement in `sql`, without its closing semicolons. */
 export function statementTokens(sql: string, dialect: Dialect, foldLists = false): Token[] {
-  const tokens = tokenize(sql, dialect.syntax, foldLists);
+  return oneStatement(sql, tokenize(sql, dialect.syntax, foldLists));
+}
+
+function oneStatement(sql: string, tokens: Token[]): Token[] {
   while (isSymbol(tokens.at(-1), ';')) tokens.pop();
   if (tokens.length === 0) throw invalidRequest('The SQL holds no statement.');
   const semicolon = tokens.findIndex((token) => isSymbol(token, ';'));
@@ -80,20 +92,15 @@ export function statementTokens(sql: string, dialect: Dialect, foldLists = false
 }
 
 const MAX_PARAMS = 65_535;
+const HIGH_SURROGATE = 0xd800 >> 10;
 
-function rewrite(
+function* rewrite(
   sql: string,
   tokens: readonly Token[],
   style: ParamStyle,
   dialect: Dialect,
-): { pieces: Piece[]; slots: (number | string)[] } {
-  let pieces = tokens.map(({ type, text, start, end }, index): Piece => ({
-    type,
-    text,
-    start,
-    end,
-    before: sql.slice(tokens[index - 1]?.end ?? 0, start),
-  }));
+): Steps<{ pieces: Piece[]; slots: (number | string)[] }> {
+  let pieces = yield* piecesOf(sql, tokens);
   try {
     if (dialect.escapes) pieces = translateEscapes(pieces, dialect.escapes);
   } catch (error) {
@@ -126,7 +133,7 @@ function rewrite(
     if (!numberOfKey.has(key)) numberOfKey.set(key, slots.push(key));
     return `$${numberOfKey.get(key)}`;
   };
-  const rewritten = pieces.map((piece, index): Piece => {
+  const rewritten = (piece: Piece, index: number): Piece => {
     if (isSymbol(piece, '??')) return { ...piece, text: '?' };
     const key =
       style === 'named' ? (piece.type === 'named' ? piece.text.slice(1) : undefined) : indexOfMark(piece);
@@ -135,9 +142,38 @@ function rewrite(
     const next = pieces[index + 1];
     const text = pad(pieces[index - 1], before) + placeholder(key) + pad(next, next?.before);
     return { type, text, start, end, before };
-  });
+  };
+  for (let index = 0; index < pieces.length && slots.length <= MAX_PARAMS; index++) {
+    if (endsStep(index)) yield;
+    pieces[index] = rewritten(pieces[index]!, index);
+  }
   if (slots.length > MAX_PARAMS) throw invalidRequest(`A statement takes at most ${MAX_PARAMS} parameters.`);
-  return { pieces: rewritten, slots };
+  return { pieces, slots };
+}
+
+/** The placeholders and escapes, the tokens that these could fuse with, and the last. The rest is `before` them. */
+function* piecesOf(sql: string, tokens: readonly Token[]): Steps<Piece[]> {
+  const pieces: Piece[] = [];
+  for (let index = 0, depth = 0, from = 0; index < tokens.length; index++) {
+    if (endsStep(index)) yield;
+    const token = tokens[index]!;
+    const { type, text, start, end } = token;
+    const next = tokens[index + 1];
+    if (isSymbol(token, '{')) depth++;
+    const mayFuse = type !== 'symbol' && (mayChange(tokens[index - 1]) || mayChange(next));
+    if (depth > 0 || mayChange(token) || mayFuse || !next || isSymbol(next, '{')) {
+      pieces.push({ type, text, start, end, before: sql.slice(from, start) });
+      from = end;
+    }
+    if (depth > 0 && isSymbol(token, '}')) depth--;
+  }
+  return pieces;
+}
+
+function mayChange(token: Token | undefined): boolean {
+  return token?.type === 'symbol'
+    ? token.text[0] === '?'
+    : token?.type === 'named' || token?.type === 'numbered';
 }
 
 /** Gives the index of each question mark, when asked for the pieces in order. */
@@ -157,7 +193,18 @@ function pad(neighbour: Piece | undefined, gap: string | undefined): string {
 }
 
 export function countCharacters(text: string): number {
-  return text.length - (text.match(/[\ud800-\udbff]/g)?.length ?? 0);
+  let count = text.length;
+  for (let at = text.search(/[\ud800-\udbff]/); at >= 0 && at < text.length; at++)
+    if (text.charCodeAt(at) >> 10 === HIGH_SURROGATE) count--;
+  return count;
+}
+
+/** A position counts characters from 1, and an offset UTF-16 units from 0. */
+export function offsetOf(text: string, position: number): number {
+  let offset = 0;
+  for (let count = 1; count < position && offset < text.length; count++)
+    offset += text.charCodeAt(offset) >> 10 === HIGH_SURROGATE ? 2 : 1;
+  return offset;
 }
 
 function positionAt(sql: string, offset: number): number {

@@ -6,8 +6,11 @@ export interface Dialect {
   escapes?: Escapes;
   /** Why a statement cannot go through a pool, if it cannot. `words` are its keywords and bare names, in upper case. */
   refuse?(words: readonly string[]): string | undefined;
-  /** What takes the place of `IN ()` or `NOT IN ()` after `width` columns. Without it an empty list is refused. */
-  emptyList?(negated: boolean, width: number): string | undefined;
+  /**
+   * What takes the place of `IN ()` or `NOT IN ()` after `width` columns. `bindNull` gives a placeholder for a null.
+   * Without it an empty list is refused.
+   */
+  emptyList?(negated: boolean, width: number, bindNull: () => string): string | undefined;
   /** Its engine compares `Statement.lists` with the parameters' types, so an array can stay one value. */
   checksLists?: boolean;
   /** Whether a statement might commit by itself. `looksPlain` is false for the verb `other`, which by default might. */
@@ -40,6 +43,12 @@ export interface Escapes {
   timestamp: string;
   /** By upper-case name, or `NAME/count` for one argument count. Others keep their name and arguments. */
   functions: Record<string, string | ((args: string[]) => string | undefined)>;
+}
+
+/** An `emptyList` for a database in which a bare NULL suits any type. */
+export function emptySelect(from: string): Dialect['emptyList'] {
+  return (negated, width) =>
+    `${negated ? 'NOT IN' : 'IN'} (SELECT ${Array(width).fill('NULL').join(', ')}${from} WHERE false)`;
 }
 
 export function doubleQuoted(name: string): string {

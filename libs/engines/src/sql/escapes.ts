@@ -1,7 +1,7 @@
 import type { Escapes } from './dialect.js';
 import { isSymbol, keywordOf, MAX_TOKENS, tooManyTokens, type Token } from './tokens.js';
 
-/** A token of the rewritten statement, and the blanks and comments before it. */
+/** A token of the rewritten statement, and the text before it that stays as it is. */
 export interface Piece extends Token {
   before: string;
 }

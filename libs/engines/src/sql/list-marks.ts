@@ -1,6 +1,9 @@
 // Finds the placeholders of a statement, and how each stands to an IN list.
+import type { Steps } from '#memory/pace.js';
+import { comparedPlaceholders, isComma } from './compared.js';
 import type { Dialect } from './dialect.js';
-import { isSymbol, keywordOf, tokenize, type Token } from './tokens.js';
+import { endsStep } from './long-text.js';
+import { isSymbol, keywordOf, tokenize, tokensOf, type Token } from './tokens.js';
 
 /** A placeholder in compiled SQL. */
 export interface Mark {
@@ -9,7 +12,7 @@ export interface Mark {
   /** The index of its value. */
   slot: number;
   list?: InList;
-  /** It is, or is a part of, a value that IN, ANY or ALL compares. */
+  /** IN, ANY or ALL compares its text as an item. */
   compared: boolean;
 }
 
@@ -26,89 +29,37 @@ export interface InList {
 /** Types that take an array as one value. */
 export const HOLDS_ARRAYS = /\b(jsonb?|array)\b|\[/i;
 const BEFORE_ROW = new Set('WHERE AND OR NOT ON WHEN THEN ELSE SELECT HAVING ROW BY RETURNING'.split(' '));
-const CLAUSES = new Set('SELECT FROM JOIN VALUES THEN ELSE END'.split(' '));
-const CONDITIONS = new Set('WHERE ON HAVING WHEN ORDER LIMIT'.split(' '));
 
-export function findMarks(sql: string, { syntax }: Dialect): Mark[] {
+export function* findMarks(sql: string, { syntax }: Dialect): Steps<Mark[]> {
   if (!/\b(in|any|some|all)\b/i.test(sql)) return [];
-  const tokens = tokenize(sql, syntax, true);
-  const compared = comparedTokens(tokens);
+  const tokens = yield* tokensOf(sql, syntax, true);
+  const compared = yield* comparedPlaceholders(tokens);
+  const numbered = syntax.placeholders === 'numbered';
   const marks: Mark[] = [];
-  for (const [index, token] of tokens.entries()) {
-    const numbered = syntax.placeholders === 'numbered';
+  const open: number[] = [];
+  for (let index = 0; index < tokens.length; index++) {
+    if (endsStep(index)) yield;
+    const token = tokens[index]!;
+    if (isSymbol(token, '(')) open.push(index);
+    else if (isSymbol(token, ')')) open.pop();
     if (numbered ? token.type !== 'numbered' : !isSymbol(token, '?')) continue;
     const slot = numbered ? Number(token.text.slice(1)) - 1 : marks.length;
-    const span = listAround(sql, tokens, index) ?? { start: token.start, end: token.end };
-    marks.push({ slot, compared: compared.has(token), ...span });
+    const span = listAround(sql, tokens, index, open);
+    const { start, end } = span ?? token;
+    marks.push({ slot, compared: compared.has(index), start, end, list: span?.list });
   }
   return marks;
 }
 
-/** An open bracket. */
-interface Group {
-  /** IN, ANY or ALL compares its items. */
-  isList: boolean;
-  /** What is being read belongs to a condition, such as the WHERE of a subquery. */
-  inCondition: boolean;
-  itemStart: number;
-  /** The placeholders of the current item. */
-  found: Token[];
-}
-
-/** Leaves out those in a subquery's own conditions, and those in an item that reads JSON. */
-function comparedTokens(tokens: readonly Token[]): Set<Token> {
-  const compared = new Set<Token>();
-  const open: Group[] = [];
-  for (const [index, token] of tokens.entries()) {
-    const group = open.at(-1);
-    const word = keywordOf(token) ?? '';
-    const closes = isSymbol(token, ')') || isSymbol(token, ']');
-    if (isSymbol(token, '(') || isSymbol(token, '['))
-      open.push({ isList: startsList(tokens, index), inCondition: false, itemStart: index, found: [] });
-    else if (!group) continue;
-    else if (token.type === 'numbered' || isSymbol(token, '?')) {
-      if (!group.inCondition) group.found.push(token);
-    } else if (closes || isSymbol(token, ',') || CLAUSES.has(word) || CONDITIONS.has(word)) {
-      const outer = open.at(-2);
-      if (group.found.length > 0 && !readsJson(tokens.slice(group.itemStart, index))) {
-        for (const placeholder of group.found) {
-          if (group.isList) compared.add(placeholder);
-          else if (outer && !outer.inCondition) outer.found.push(placeholder);
-        }
-      }
-      Object.assign(group, { itemStart: index, found: [] });
-      if (word) group.inCondition = CONDITIONS.has(word);
-      if (closes) open.pop();
-    }
-  }
-  return compared;
-}
-
-/** Whether it has a JSON function, cast or operator. */
-function readsJson(item: readonly Token[]): boolean {
-  return item.some(
-    (token, at) =>
-      (/JSON/.test(keywordOf(token) ?? '') &&
-        (isSymbol(item[at + 1], '(') || isSymbol(item[at - 1], '::') || keywordOf(item[at - 1]) === 'AS')) ||
-      (isSymbol(token, '>') && isSymbol(item[at - 1], '-')),
-  );
-}
-
-function startsList(tokens: readonly Token[], open: number): boolean {
-  const word = keywordOf(tokens[open - 1]) ?? '';
-  if (word === 'IN') return true;
-  // Not the ALL of UNION ALL.
-  const before = tokens[open - 2];
-  return (
-    /^(ANY|SOME|ALL)$/.test(word) && (before?.type === 'symbol' || /LIKE$/.test(keywordOf(before) ?? ''))
-  );
-}
-
-/** The list that the placeholder at `index` is the whole of, with any parentheses, casts and collation. */
+/**
+ * The list that the placeholder at `index` is the whole of, with any parentheses, casts and collation. `around`
+ * has the parentheses that are open there.
+ */
 function listAround(
   sql: string,
   tokens: readonly Token[],
   index: number,
+  around: readonly number[],
 ): Omit<Mark, 'slot' | 'compared'> | undefined {
   let open = index - 1;
   let close = afterSuffixes(tokens, index + 1);
@@ -122,6 +73,8 @@ function listAround(
     close = afterSuffixes(tokens, close + 1);
   }
   if (!isSymbol(tokens[open], '(') || !isSymbol(tokens[close], ')')) return undefined;
+  // The IN of `position('a' in (?))` starts no list.
+  if (keywordOf(tokens[(around.findLast((at) => at < open) ?? 0) - 1]) === 'POSITION') return undefined;
   const before = sql.slice(tokens[open + 1]!.start, tokens[index]!.start);
   const after = sql.slice(tokens[index]!.end, tokens[close - 1]!.end);
   if (HOLDS_ARRAYS.test(after)) return undefined;
@@ -160,9 +113,14 @@ function widthBefore(tokens: readonly Token[], end: number): number {
     const token = tokens[at];
     if (isSymbol(token, ')') || isSymbol(token, ']')) depth++;
     else if (isSymbol(token, '(') || isSymbol(token, '[')) depth--;
-    else if (depth === 1 && isSymbol(token, ',')) width++;
+    else if (depth === 1 && isComma(token)) width += commasIn(token!);
   }
   const isSubquery = /^(SELECT|WITH)$/.test(keywordOf(tokens[at + 2]) ?? '');
   const isCall = tokens[at]?.type !== 'symbol' && !BEFORE_ROW.has(keywordOf(tokens[at]) ?? '');
   return isSubquery || isCall ? 1 : width;
+}
+
+/** Folded literals have several. */
+function commasIn({ text }: Token): number {
+  return text === ',' ? 1 : tokenize(text, { placeholders: 'positional' }).filter(isComma).length;
 }

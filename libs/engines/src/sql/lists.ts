@@ -1,15 +1,20 @@
 // An array that is the whole of an IN list stands for that list. Bound as one value it would be JSON text that
 // equals nothing, so that NOT IN would match every row. Only for a JSON or array type is it one value.
 import { invalidRequest } from '#errors/errors.js';
+import { atOnce, type Steps } from '#memory/pace.js';
 import type { BatchItem, Statement, ValueType, WrittenLists } from '../contract.js';
 import { isJsonArray, itemsOf, type Json } from '../values/json.js';
-import { separateForms } from '../values/text-forms.js';
-import { formOf } from '../values/text-forms.js';
+import { formOf, separateForms } from '../values/text-forms.js';
+import { countCharacters, offsetOf } from './compile.js';
 import type { Dialect } from './dialect.js';
 import { findMarks, HOLDS_ARRAYS, type InList, type Mark } from './list-marks.js';
+import { reading } from './long-text.js';
 
 type Sets = BatchItem['paramSets'];
-type ParamTypes = readonly (ValueType | undefined)[];
+/** PostgreSQL also tells the type behind a domain, and a range type of the user's own. */
+type ParamType = ValueType & { base?: string; isRange?: boolean };
+type ParamTypes = readonly (ParamType | undefined)[];
+type Guess = WrittenLists['guesses'][number];
 
 /** A statement whose lists have been written out. */
 export interface Expanded extends Pick<BatchItem, 'sql' | 'paramSets' | 'types' | 'lists'> {
@@ -19,17 +24,21 @@ export interface Expanded extends Pick<BatchItem, 'sql' | 'paramSets' | 'types' 
 
 const MAX_PARAMS = 65_535;
 const MAX_REWRITES = 4;
+/** PostgreSQL's types that are written in square brackets, so that `[1, 5]` is one value. */
+const BRACKETED = /\b((int4|int8|num|ts|tstz|date)range|vector|halfvec)\b/i;
 
 /** Whether a list was written in a way that does not suit the type of its placeholder. */
 export function listsMisfit(lists: WrittenLists | undefined, types: ParamTypes): boolean {
-  return lists?.guesses.some(({ at, whole }) => whole !== holdsArrays(types[at])) ?? false;
+  return lists?.guesses.some((guess) => guess.whole !== isOneValue(guess, types[guess.at])) ?? false;
 }
 
 /** The statement as these types need it written, or undefined if it is. The new text has types of its own. */
 export function relisted<T extends Statement | BatchItem>(statement: T, types: ParamTypes): T | undefined {
   const { lists } = statement;
   if (!lists || !listsMisfit(lists, types)) return undefined;
-  const { paramSets, ...rest } = lists.rewrite(lists.guesses.map(({ at }) => holdsArrays(types[at])));
+  const { paramSets, ...rest } = lists.rewrite(
+    lists.guesses.map((guess) => isOneValue(guess, types[guess.at])),
+  );
   const values = 'params' in statement ? { params: paramSets[0] } : { paramSets };
   return separateForms({ ...statement, textForms: undefined, ...rest, ...values });
 }
@@ -42,8 +51,19 @@ export function arrayInList(index: number): Error {
   );
 }
 
-function holdsArrays(type: ValueType | undefined): boolean {
+export function holdsArrays(type: ValueType | undefined): boolean {
   return type?.array === true || type?.kind === 'json';
+}
+
+function isOneValue({ flat }: Guess, type: ParamType | undefined): boolean {
+  return holdsArrays(type) || (flat && (type?.isRange === true || BRACKETED.test(type?.base ?? '')));
+}
+
+/** Whether no item could itself be a range or a vector. */
+function isFlat(items: readonly Json[]): boolean {
+  const isBracketed = (item: Json): boolean =>
+    typeof item === 'string' ? /^\s*([[(]|empty\s*$)/i.test(item) : item === null || isJsonArray(item);
+  return items.length > 0 && !items.some(isBracketed);
 }
 
 /** The IN lists of one compiled statement. */
@@ -57,10 +77,15 @@ export class InLists {
     private readonly dialect: Dialect,
   ) {}
 
+  /** Does ahead of time the part of `expand` that takes as long as the text is. */
+  *read(): Steps {
+    this.marks ??= yield* reading(this.sql, findMarks(this.sql, this.dialect));
+  }
+
   /** Undefined when no set has an array in a list. */
   expand(sets: Sets, types: BatchItem['types']): Expanded | undefined {
     if (!sets.some((set) => set.some(isJsonArray))) return undefined;
-    const marks = (this.marks ??= findMarks(this.sql, this.dialect));
+    const marks = (this.marks ??= atOnce(findMarks(this.sql, this.dialect)));
     if (!marks.some(({ list, compared, slot }) => (list ?? compared) && hasArray(sets, slot)))
       return undefined;
     return this.write(marks, sets, types, new Map());
@@ -76,7 +101,7 @@ export class InLists {
   ): Expanded {
     const paramSets = sets.map((): Json[] => []);
     const newTypes: (string | null | undefined)[] = [];
-    const guesses: { at: number; whole: boolean; mark: Mark }[] = [];
+    const guesses: (Guess & { mark: Mark })[] = [];
     const compared: number[] = [];
     let provisional = false;
     const numbered = this.dialect.syntax.placeholders === 'numbered';
@@ -86,7 +111,7 @@ export class InLists {
         throw invalidRequest(
           `A statement takes at most ${MAX_PARAMS} parameters, counting the items of its lists.`,
         );
-      paramSets.forEach((values, set) => values.push(valueIn(set)));
+      for (let set = 0; set < sets.length; set++) paramSets[set]!.push(valueIn(set));
       return newTypes.length - 1;
     };
     const add = (type: string | null | undefined, valueIn: (set: number) => Json): string => {
@@ -106,11 +131,13 @@ export class InLists {
       if (!list) return keep(mark);
       const operator = list.negated ? 'NOT IN' : 'IN';
       const type = types?.[slot];
-      if (!hasArray(sets, slot) || HOLDS_ARRAYS.test(type ?? ''))
-        return `${operator} (${list.before}${keep(mark)}${list.after})`;
+      const asItIs = (): string => `${operator} (${list.before}${keep(mark)}${list.after})`;
+      if (!hasArray(sets, slot) || HOLDS_ARRAYS.test(type ?? '')) return asItIs();
       const items = sets.map((set) =>
         isJsonArray(set[slot]) ? itemsOf(set[slot], MAX_PARAMS + 1) : [set[slot]!],
       );
+      const flat = items.every(isFlat);
+      if (flat && BRACKETED.test(list.after)) return asItIs();
       const count = items.reduce((most, { length }) => Math.max(most, length), 0);
       const hasEmpty = items.some(({ length }) => length === 0);
       if (list.width === 1 && this.dialect.checksLists) {
@@ -121,10 +148,10 @@ export class InLists {
           items.every((each) => each.every((item) => item === null));
         const whole = told.get(mark) ?? (indescribable || this.wereWhole.has(mark));
         provisional ||= indescribable && !told.has(mark);
-        if (whole || !indescribable) guesses.push({ at: newTypes.length, whole, mark });
+        if (whole || !indescribable) guesses.push({ at: newTypes.length, whole, flat, mark });
         if (whole) return `${operator} (${list.before}${add(type, (set) => sets[set]![slot]!)}${list.after})`;
       }
-      if (hasEmpty) return this.empty(list, count);
+      if (hasEmpty) return this.empty(list, count, () => placeholder(append(undefined, () => null)));
       const written = Array.from({ length: count }, (_, index) => {
         const item = (set: number): Json => items[set]![Math.min(index, items[set]!.length - 1)]!;
         if (list.width === 1) return list.before + add(type, item) + list.after;
@@ -141,14 +168,14 @@ export class InLists {
       this.sql.slice(marks[index - 1]?.end ?? 0, marks[index]?.start);
     const sql = texts.map((text, index) => between(index) + text).join('') + between(marks.length);
     const compiledPosition = (position: number): number => {
-      let offset = [...sql].slice(0, position - 1).join('').length;
+      let offset = offsetOf(sql, position);
       for (const [index, { start, end }] of marks.entries()) {
         if (offset < start) break;
         const inside = offset < start + texts[index]!.length;
         offset = inside ? start : offset - texts[index]!.length + end - start;
         if (inside) break;
       }
-      return [...this.sql.slice(0, offset)].length + 1;
+      return countCharacters(this.sql.slice(0, offset)) + 1;
     };
     const rewrite = (whole: readonly boolean[]): Expanded => {
       if (rewrites === MAX_REWRITES)
@@ -167,12 +194,12 @@ export class InLists {
   }
 
   /** SQL has no empty list, so it takes another form, which cannot be shared with lists that have items. */
-  private empty({ negated, width }: InList, longest: number): string {
+  private empty({ negated, width }: InList, longest: number, bindNull: () => string): string {
     if (longest > 0)
       throw invalidRequest(
         'An IN list is empty in some parameter sets only. Send those as a statement of their own.',
       );
-    const written = this.dialect.emptyList?.(negated, width);
+    const written = this.dialect.emptyList?.(negated, width, bindNull);
     if (written === undefined)
       throw invalidRequest('The array for an IN list is empty, which this SQL cannot express.');
     return written;

@@ -1,9 +1,10 @@
 // Splits a file of SQL into statements, where the database's own client would.
 import { invalidRequest, OutriggerError } from '#errors/errors.js';
+import { atOnce, type Steps } from '#memory/pace.js';
 import { BodyTracker } from './bodies.js';
 import { wordsOf } from './classify.js';
 import type { Dialect } from './dialect.js';
-import { isSymbol, keywordOf, tokenize, type Token } from './tokens.js';
+import { isSymbol, keywordOf, tokensOf, type Token } from './tokens.js';
 
 export interface ScriptStatement {
   sql: string;
@@ -23,6 +24,7 @@ export class ScriptError extends OutriggerError {
 }
 
 export const MAX_STATEMENTS = 100_000;
+const STRETCH = 4096;
 
 /** The byte order mark of each file that was joined into it, and the end-of-file mark of DOS. */
 const FILE_MARKS = new Set<string | undefined>(['\ufeff', '\x1a']);
@@ -33,9 +35,13 @@ const DELIMITER = /^[ \t]+(?:(['"`])([^\s\\]+)\1|([^\s\\'"`]+))(?:\s|$)/;
 const OPEN_EXECUTABLE_COMMENT = /\/\*M?!\d*\s*$/;
 
 export function splitScript(script: string, dialect: Dialect): ScriptStatement[] {
+  return atOnce(splitInSteps(script, dialect));
+}
+
+export function* splitInSteps(script: string, dialect: Dialect): Steps<ScriptStatement[]> {
   const splitter = new Splitter(script, dialect);
   try {
-    return splitter.split();
+    return yield* splitter.split();
   } catch (error) {
     if (!(error instanceof OutriggerError)) throw error;
     throw new ScriptError(error, splitter.statements.length, splitter.at);
@@ -57,7 +63,7 @@ class Splitter {
     private readonly dialect: Dialect,
   ) {}
 
-  split(): ScriptStatement[] {
+  *split(): Steps<ScriptStatement[]> {
     const { script } = this;
     if (script.includes('\0')) {
       this.at = script.indexOf('\0');
@@ -66,9 +72,13 @@ class Splitter {
     // The server would take all that follows such a comment for a part of it.
     if (this.dialect.syntax.mysql && !script.includes('\n') && /--|#/.test(script) && /\r./.test(script))
       throw invalidRequest('The lines of the script end in a bare CR. Save it with LF or CRLF.');
-    // Empty statements and commands are bounded too, since nothing else runs meanwhile.
-    for (let steps = 0; this.at < script.length; steps++) {
-      this.readNext();
+    // Empty statements and commands are bounded too.
+    for (let steps = 0, paused = 0; this.at < script.length; steps++) {
+      yield* this.readNext();
+      if (this.at - paused > STRETCH) {
+        paused = this.at;
+        yield;
+      }
       if (this.statements.length <= MAX_STATEMENTS && steps <= 2 * MAX_STATEMENTS) continue;
       throw new OutriggerError(
         'request_too_large',
@@ -78,10 +88,10 @@ class Splitter {
     return this.statements;
   }
 
-  private readNext(): void {
+  private *readNext(): Steps {
     const { script, at: from } = this;
-    const [first] = this.tokensFrom(from, () => true);
-    if (!first) return this.finish(from);
+    const [first] = yield* this.tokensFrom(from, () => true);
+    if (!first) return yield* this.finish(from);
     this.at = first.start;
     if (FILE_MARKS.has(script[this.at])) while (FILE_MARKS.has(script[this.at])) this.at++;
     else if (isSymbol(first, '\\') || keywordOf(first) === 'DELIMITER') this.readCommand(first);
@@ -89,7 +99,7 @@ class Splitter {
       const opener =
         this.dialect.syntax.mysql && OPEN_EXECUTABLE_COMMENT.exec(script.slice(from, first.start));
       if (opener) this.at = from + opener.index;
-      this.readStatement();
+      yield* this.readStatement();
     }
   }
 
@@ -110,11 +120,11 @@ class Splitter {
     this.at += line.length;
   }
 
-  private readStatement(): void {
+  private *readStatement(): Steps {
     const { script, delimiter, at: start } = this;
     let body: BodyTracker;
     let end: number | undefined;
-    const tokens = this.tokensFrom(start, (seen) => {
+    const tokens = yield* this.tokensFrom(start, (seen) => {
       if (seen.length === 1) body = new BodyTracker(this.dialect.syntax);
       end = this.delimiterIn(seen.at(-1)!);
       if (end !== undefined && delimiter === ';' && body.holds(seen)) end = undefined;
@@ -123,7 +133,7 @@ class Splitter {
     // Now, since what follows COPY FROM STDIN is not SQL.
     const refusal = this.dialect.refuse?.(wordsOf(tokens));
     if (refusal !== undefined) throw invalidRequest(refusal);
-    if (end === undefined) this.finish(start);
+    if (end === undefined) yield* this.finish(start);
     else this.at = end + delimiter.length;
     if (end === tokens[0]!.start) return;
     this.statements.push({ sql: script.slice(start, end), start });
@@ -140,9 +150,9 @@ class Splitter {
   }
 
   /** The rest has no delimiter. A comment that is never closed would hide statements without a word. */
-  private finish(from: number): void {
+  private *finish(from: number): Steps {
     const rest = `${this.script.slice(from)}\n;`;
-    const last = tokenize(rest, this.dialect.syntax, true).at(-1);
+    const last = (yield* tokensOf(rest, this.dialect.syntax, true)).at(-1);
     if (last?.start !== rest.length - 1) {
       this.at = from + (last?.end === rest.length ? last.start : rest.search(/\S/));
       throw invalidRequest('A quote or a comment is never closed.');
@@ -150,7 +160,7 @@ class Splitter {
     this.at = this.script.length;
   }
 
-  private tokensFrom(from: number, isLast: (tokens: readonly Token[]) => boolean): Token[] {
-    return tokenize(this.script, this.dialect.syntax, true, { from, isLast });
+  private tokensFrom(from: number, isLast: (tokens: readonly Token[]) => boolean): Steps<Token[]> {
+    return tokensOf(this.script, this.dialect.syntax, true, { from, isLast });
   }
 }

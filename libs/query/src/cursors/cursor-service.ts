@@ -1,6 +1,7 @@
 // What a caller can ask of a cursor.
 import type { Column, Result, Statement } from '#engines/contract.js';
 import { invalidRequest, OutriggerError, unsupported } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { singleTable } from '#engines/sql/classify.js';
 import { statementTokens } from '#engines/sql/compile.js';
 import type { JsonObject } from '#engines/values/json.js';
@@ -34,7 +35,7 @@ export class CursorService {
     const { engine } = call.datasource;
     if (!engine.cursors) throw unsupported(engine.name, 'cursors');
     const profile = profileOf(call.datasource, request);
-    const template = templateFor(call, request);
+    const template = await paced(templateFor(call, request), call);
     const statement = template.bind(request, profile !== undefined);
     if (statement.verb !== 'select')
       throw invalidRequest('A cursor needs a query that only reads, such as a SELECT.');

@@ -1,6 +1,7 @@
 // What a server can tell without running anything of the caller's.
 import type { Description } from '#engines/contract.js';
 import { OutriggerError, unsupported } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { tokenize } from '#engines/sql/tokens.js';
 import type { ParamStyle } from '#engines/sql/compile.js';
 import type { Call } from '../admission/call.js';
@@ -31,7 +32,7 @@ export async function describe(
   const datasource = datasources.get(request.datasource);
   const call = incoming.admit(datasource, request.timeoutMs);
   const sql = profileOf(datasource, request)?.sql ?? request.sql ?? '';
-  const template = templateFor(call, request, placeholderStyle(datasource, sql));
+  const template = await paced(templateFor(call, request, placeholderStyle(datasource, sql)), call);
   const { text, verb, slots, keys } = template.compiled;
   const types = request.types && template.typesOf(request.types);
   const { params, columns } = await runRouted(call, {
@@ -59,7 +60,8 @@ export async function describe(
 
 /** With no parameters to go by, the text itself says how they would be given. */
 export function placeholderStyle({ engine }: Datasource, sql: string): ParamStyle {
-  return tokenize(sql, engine.dialect.syntax).some((token) => token.type === 'named')
+  return sql.includes(':') &&
+    tokenize(sql, engine.dialect.syntax, true).some((token) => token.type === 'named')
     ? 'named'
     : 'positional';
 }

@@ -1,6 +1,7 @@
 // One statement on a borrowed connection.
 import type { Connection, Result, Statement } from '#engines/contract.js';
 import { invalidRequest } from '#errors/errors.js';
+import { isLong } from '#engines/sql/long-text.js';
 import { RowWriter, type RowStream } from '#engines/values/row-writer.js';
 import type { PooledConnection } from '#topology/pooled-connection.js';
 import type { Access } from '#topology/router.js';
@@ -8,6 +9,7 @@ import { serverOf, type QueryAnswer } from '../answers.js';
 import type { AdmittedCall, Call } from '../admission/call.js';
 import type { Datasources } from '../datasources/datasources.js';
 import { noteBytesMoved } from '#memory/garbage.js';
+import { atOnce, paced } from '#memory/pace.js';
 import { isKeyed, keyFor, runKeyed, type Key } from '../ledger/keyed.js';
 import { queryRequest, type QueryRequest } from '../requests.js';
 import type { Effect } from '../once.js';
@@ -38,7 +40,10 @@ export function runQuery(
   const profile = profileOf(datasource, request);
   const call = incoming.admit(datasource, request.timeoutMs ?? profile?.timeoutMs);
   checkRouting(call, request);
-  return runRouted(call, new Query(call, request, profile, options));
+  const run = (template: Template): Promise<QueryAnswer> =>
+    runRouted(call, new Query(call, request, template, profile, options));
+  const steps = templateFor(call, request);
+  return isLong(request.sql ?? '') ? paced(steps, call).then(run) : run(atOnce(steps));
 }
 
 class Query implements Work<QueryAnswer> {
@@ -46,7 +51,6 @@ class Query implements Work<QueryAnswer> {
   readonly after: string | undefined;
   readonly effect: Effect;
   readonly keyed: boolean;
-  readonly template: Template;
   readonly statement: Statement;
   private readonly relay: RowRelay | undefined;
   private readonly rawText: boolean | undefined;
@@ -55,10 +59,10 @@ class Query implements Work<QueryAnswer> {
   constructor(
     private readonly call: AdmittedCall,
     readonly request: QueryRequest,
+    readonly template: Template,
     profile: ProfileStatement | undefined,
     options: QueryOptions | undefined,
   ) {
-    const template = (this.template = templateFor(call, request));
     if (template.controlsTransaction || template.compiled.verb === 'savepoint') throw needsSession();
     this.statement = template.bind(request, profile !== undefined);
     this.access = accessFor(request, profile);

@@ -38,7 +38,7 @@ export class SessionService {
     const profile = profileOf(session.datasource, request);
     if (request.timeoutMs === undefined && profile?.timeoutMs) call.setTimeout(profile.timeoutMs);
     checkRouting(call, request);
-    const template = templateFor(call, request);
+    const template = await paced(templateFor(call, request), call);
     const statement = template.bind(request, profile !== undefined);
     const { verb } = statement;
     const positionFollows = request.returnPosition;

@@ -22,6 +22,7 @@ type Check = (template: Template, profile: ProfileStatement | undefined) => void
 const STATEMENT_BYTES = 320;
 const TEMPLATE_BYTES = 512;
 const STATEMENTS_PER_STEP = 100;
+const SQL_PER_STEP = 32 * 1024;
 
 /** The statements of a batch, all checked before any of them runs. */
 export class BatchPlan {
@@ -33,8 +34,6 @@ export class BatchPlan {
   private readonly items: (Part['item'] | LargeJson | undefined)[] = [];
   /** Sets that are large themselves, one level parsed. */
   private expanded: Map<LargeJson, Params> | undefined;
-  private readonly statements: readonly StatementOfBatch[];
-  private readonly script: Script | undefined;
 
   /** `check` may refuse a statement. `isOneTransaction` says that the batch begins and commits its own. */
   static async of(
@@ -43,23 +42,23 @@ export class BatchPlan {
     check: Check,
     isOneTransaction = false,
   ): Promise<BatchPlan> {
-    const plan = new BatchPlan(call, request);
+    let script: Script | undefined;
+    if (request.script !== undefined) {
+      if (request.statements) throw invalidRequest('Give statements or script, not both.');
+      refuseIfProfileOnly(call);
+      script = await paced(Script.of(request.script, call.datasource.engine.dialect), call);
+    } else if (!request.statements)
+      throw invalidRequest('The field statements is missing. Give it, or script.');
+    const plan = new BatchPlan(call, script?.statements ?? request.statements!, script);
     await paced(plan.checkAll(check, isOneTransaction), call);
     return plan;
   }
 
   private constructor(
     private readonly call: AdmittedCall,
-    request: Pick<BatchRequest, 'statements' | 'script'>,
-  ) {
-    if (request.script !== undefined) {
-      if (request.statements) throw invalidRequest('Give statements or script, not both.');
-      refuseIfProfileOnly(call);
-      this.script = new Script(request.script, call.datasource.engine.dialect);
-    } else if (!request.statements)
-      throw invalidRequest('The field statements is missing. Give it, or script.');
-    this.statements = this.script?.statements ?? request.statements!;
-  }
+    private readonly statements: readonly StatementOfBatch[],
+    private readonly script: Script | undefined,
+  ) {}
 
   /** The strongest effect among the statements, as if they were one transaction. */
   get effect(): Effect {
@@ -99,6 +98,7 @@ export class BatchPlan {
     let begun: number | undefined;
     let sets = 0;
     let bytes = 0;
+    let length = 0;
     for (const [statementIndex, statement] of statements.entries()) {
       try {
         const { params, paramSets } = statement;
@@ -106,12 +106,16 @@ export class BatchPlan {
         const profile = profileOf(call.datasource, statement);
         const first =
           paramSets instanceof LargeJson ? (yield* this.setsIn(firstWindowOf(paramSets)))[0] : paramSets?.[0];
-        const template = templateFor(call, statement, styleOf(first ?? params));
+        const template = yield* templateFor(call, statement, styleOf(first ?? params));
         const bracket = isOneTransaction && this.script ? bracketOf(template) : undefined;
         if (bracket) begun = bracket === 'begin' ? statementIndex : undefined;
         else check(template, profile);
         bytes += STATEMENT_BYTES + (template === this.templates.at(-1) ? 0 : TEMPLATE_BYTES);
         this.templates.push(template);
+        if ((length += template.sql.length) > SQL_PER_STEP) {
+          length = 0;
+          yield;
+        }
         this.profiles.push(profile);
         if (bracket || paramSets?.length === 0) this.items.push(undefined);
         else if (paramSets instanceof LargeJson)

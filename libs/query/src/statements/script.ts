@@ -1,23 +1,26 @@
-import { countCharacters } from '#engines/sql/compile.js';
+import { countCharacters, offsetOf } from '#engines/sql/compile.js';
 import type { Dialect } from '#engines/sql/dialect.js';
-import { ScriptError, splitScript, type ScriptStatement } from '#engines/sql/script.js';
+import { reading } from '#engines/sql/long-text.js';
+import { ScriptError, splitInSteps, type ScriptStatement } from '#engines/sql/script.js';
 import { invalidRequest, type OutriggerError } from '#errors/errors.js';
+import type { Steps } from '#memory/pace.js';
 
 /** The `script` of a batch: its statements, and where in it an error lies. */
 export class Script {
-  readonly statements: ScriptStatement[];
-
-  constructor(
+  private constructor(
     private readonly text: string,
-    dialect: Dialect,
-  ) {
+    readonly statements: ScriptStatement[],
+  ) {}
+
+  static *of(text: string, dialect: Dialect): Steps<Script> {
     try {
-      this.statements = splitScript(text, dialect);
+      const statements = yield* reading(text, splitInSteps(text, dialect));
+      if (statements.length === 0) throw invalidRequest('The script holds no statement.');
+      return new Script(text, statements);
     } catch (error) {
-      if (error instanceof ScriptError) this.addLine(error, error.offset);
+      if (error instanceof ScriptError) error.fields.line = lineAt(text, error.offset);
       throw error;
     }
-    if (this.statements.length === 0) throw invalidRequest('The script holds no statement.');
   }
 
   /** Gives an error its line, and makes its position count in the script. */
@@ -28,18 +31,10 @@ export class Script {
     const offset = statement.start + offsetOf(statement.sql, fields.position ?? 1);
     if (fields.position !== undefined)
       fields.position += countCharacters(this.text.slice(0, statement.start));
-    this.addLine(error, offset);
-  }
-
-  private addLine({ fields }: OutriggerError, offset: number): void {
-    fields.line = 1 + (this.text.slice(0, offset).match(/\r\n?|\n/g)?.length ?? 0);
+    fields.line = lineAt(this.text, offset);
   }
 }
 
-/** A position counts characters from 1, and an offset UTF-16 units from 0. */
-function offsetOf(text: string, position: number): number {
-  let offset = 0;
-  for (let count = 1; count < position && offset < text.length; count++)
-    offset += text.codePointAt(offset)! > 0xffff ? 2 : 1;
-  return offset;
+function lineAt(text: string, offset: number): number {
+  return 1 + (text.slice(0, offset).match(/\r\n?|\n/g)?.length ?? 0);
 }

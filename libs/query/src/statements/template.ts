@@ -2,9 +2,17 @@
 import type { BatchItem, Statement } from '#engines/contract.js';
 import { invalidRequest, OutriggerError } from '#errors/errors.js';
 import { Lru } from '#engines/lru.js';
-import { compileSql, sourcePosition, type CompiledSql, type ParamStyle } from '#engines/sql/compile.js';
+import type { Steps } from '#memory/pace.js';
+import {
+  compileInSteps,
+  compileSql,
+  sourcePosition,
+  type CompiledSql,
+  type ParamStyle,
+} from '#engines/sql/compile.js';
 import type { Dialect } from '#engines/sql/dialect.js';
 import { InLists, type Expanded } from '#engines/sql/lists.js';
+import { reading } from '#engines/sql/long-text.js';
 import type { Json } from '#engines/values/json.js';
 import { separateForms } from '#engines/values/text-forms.js';
 import type { Effect } from '../once.js';
@@ -38,11 +46,19 @@ export class Template {
     sql: string,
     readonly style: ParamStyle,
     private readonly dialect: Dialect,
+    compiled?: CompiledSql,
   ) {
-    // Text read from a file can keep its BOM. A blank in its place leaves positions as they are.
-    this.sql = sql.replace(/^\ufeff/, ' ');
-    this.compiled = compileSql(this.sql, style, dialect);
+    this.sql = withoutBom(sql);
+    this.compiled = compiled ?? compileSql(this.sql, style, dialect);
     this.lists = new InLists(this.compiled.text, dialect);
+  }
+
+  /** For a long text. With `hasArrays`, it also finds the IN lists, which `bind` would do in one piece. */
+  static *inSteps(sql: string, style: ParamStyle, dialect: Dialect, hasArrays: boolean): Steps<Template> {
+    const compiled = yield* reading(sql, compileInSteps(withoutBom(sql), style, dialect));
+    const template = new Template(sql, style, dialect, compiled);
+    if (hasArrays) yield* template.lists.read();
+    return template;
   }
 
   /** Whether it is a write on its face. */
@@ -149,6 +165,11 @@ export class Templates {
     if (!template) this.recent[style].set(sql, (template = new Template(sql, style, this.dialect)));
     return template;
   }
+}
+
+/** Text read from a file can keep its BOM. A blank in its place leaves positions as they are. */
+function withoutBom(sql: string): string {
+  return sql[0] === '\ufeff' ? ` ${sql.slice(1)}` : sql;
 }
 
 export function styleOf(params: object | undefined): ParamStyle {

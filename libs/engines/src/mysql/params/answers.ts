@@ -21,6 +21,10 @@ export interface Answers {
   types: Map<Source, ValueType | 'denied'>;
   /** The sources that are columns in an index. */
   indexed: Set<Source>;
+  /** Those that are LONGTEXT with a binary collation, as is JSON that MariaDB does not mark as such. */
+  likeJson: Set<Source>;
+  /** It includes the left sides of lists. */
+  forLists: boolean;
   /** Each SELECT that was described, with its `signatureOf`. Undefined if more than those was needed. */
   described: Map<string, string> | undefined;
   /** When the server last confirmed them. */
@@ -29,18 +33,27 @@ export interface Answers {
 
 export function signatureOf(prepared: Prepared | undefined): string {
   const { columns = [], fields = [] } = prepared?.shape ?? {};
-  return columns.map(({ type, kind }, index) => `${type} ${kind} ${fields[index]!.indexed}`).join();
+  return columns
+    .map(({ type, kind }, index) => `${type} ${kind} ${fields[index]!.indexed} ${fields[index]!.likeJson}`)
+    .join();
 }
 
-export async function askServer(server: Describer, uses: readonly Use[]): Promise<Answers> {
+export async function askServer(
+  server: Describer,
+  uses: readonly Use[],
+  forLists: boolean,
+): Promise<Answers> {
   const answers: Answers = {
     types: new Map(),
     indexed: new Set(),
+    likeJson: new Set(),
+    forLists,
     described: new Map(),
     at: performance.now(),
   };
   const sources = new Set<Source>();
   for (const { peers } of uses) for (const { source } of peers) sources.add(source);
+  if (forLists) for (const { tested = [] } of uses) for (const source of tested) sources.add(source);
   const columns = [...sources].filter((source) => 'scope' in source);
   for (const inScope of groupBy(columns, ({ scope }) => scope))
     for (const alike of groupBy(inScope, ({ column }) => typeof column))
@@ -75,6 +88,7 @@ async function askForColumns(
       for (const source of group) {
         answers.types.set(source, type);
         if (field!.indexed) answers.indexed.add(source);
+        if (field!.likeJson) answers.likeJson.add(source);
       }
     }
   } catch (error) {

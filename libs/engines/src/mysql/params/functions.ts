@@ -47,6 +47,11 @@ const OTHERS = words(`
   UNCOMPRESS UNHEX UNIX_TIMESTAMP UPPER USER UTC_DATE UTC_TIME UTC_TIMESTAMP UUID UUID_SHORT UUID_TO_BIN VARCHAR
   VARIANCE VERSION`);
 
+/** Of the server's own functions only those named JSON can give a document, and these give a part of one as text. */
+export function mayGiveJson(name: string | undefined): boolean {
+  return !isBuiltIn(name) || /^JSON_(?!(VALUE|UNQUOTE|QUOTE|TYPE|LENGTH)$)/.test(name!);
+}
+
 export function passageOf(name: string | undefined): Passage | undefined {
   return BY_NAME.get(name!);
 }

@@ -1,7 +1,12 @@
-// Whether IN lists were written as their columns need. That shows only when their values are bound.
+// Whether IN lists were written as their left sides need. That shows only when their values are bound.
 import type { Statement, ValueType, WrittenLists } from '../../contract.js';
+import { invalidRequest } from '#errors/errors.js';
 import { arrayInList, listsMisfit, relisted } from '../../sql/lists.js';
 import { isJsonArray } from '../../values/json.js';
+import type { Answers } from './answers.js';
+import type { Use } from './values.js';
+
+const JSON_TYPE: ValueType = { type: 'json', kind: 'json' };
 
 /** Nothing has run, and the statement has to be written anew for these types. */
 export class ListsMisfit extends Error {
@@ -10,14 +15,58 @@ export class ListsMisfit extends Error {
   }
 }
 
+/** A statement's placeholders, and what the server has said of them. */
+export interface Described {
+  uses: readonly Use[];
+  answers: Answers;
+  /** By placeholder: the type that is named, or that of the column which it meets. */
+  types: ListsMisfit['types'];
+  named: Statement['types'];
+}
+
+/** The placeholders that take an array, or start a list that was written out. */
+export function placesOf({ guesses, comparedArrays }: WrittenLists): number[] {
+  return [...guesses.map(({ at }) => at), ...comparedArrays];
+}
+
+/** The first list whose array could as well be one document as several items. */
+export function firstAmbiguous({ guesses }: WrittenLists, described: Described): number | undefined {
+  return guesses.find(({ at }) => comparesJson(at, described) === undefined)?.at;
+}
+
+/** Throws unless the lists fit. Returns the placeholders whose array is a document. */
 export function checkLists(
   lists: WrittenLists,
   params: Statement['params'],
-  types: ListsMisfit['types'],
-): void {
+  described: Described,
+): Set<number> {
+  const ambiguous = firstAmbiguous(lists, described);
+  if (ambiguous !== undefined) {
+    throw invalidRequest(
+      `The server does not say whether the left side of IN is JSON, so the array at parameter ${ambiguous + 1} ` +
+        'could be one document or a list. Name it in types: json, or the type of its items.',
+    );
+  }
+  const documents = new Set(placesOf(lists).filter((at) => comparesJson(at, described)));
+  const types = described.types.map((type, at) => (documents.has(at) ? JSON_TYPE : type));
   if (listsMisfit(lists, types)) throw new ListsMisfit(types);
-  const asText = lists.comparedArrays.find((at) => isJsonArray(params[at]) && types[at]?.kind !== 'json');
+  const asText = lists.comparedArrays.find((at) => isJsonArray(params[at]) && !documents.has(at));
   if (asText !== undefined) throw arrayInList(asText);
+  return documents;
+}
+
+/** Undefined if that cannot be told. */
+function comparesJson(at: number, { uses, answers, types, named }: Described): boolean | undefined {
+  if (types[at]?.kind === 'json') return true;
+  if (named?.[at]) return false;
+  const { tested, lost } = uses[at] ?? {};
+  if (!tested) return lost ? undefined : false;
+  const known = tested.map((source) => {
+    const type = source.isJson ? JSON_TYPE : answers.types.get(source);
+    if (!type || type === 'denied') return undefined;
+    return type.kind === 'json' || (answers.likeJson.has(source) ? undefined : false);
+  });
+  return known.includes(true) || (known.includes(undefined) ? undefined : false);
 }
 
 /** Calls `work`, which binds the statement, until its lists fit. */

@@ -1,5 +1,7 @@
 // SQL as a tree that is just deep enough to follow a value through an expression.
-import { isSymbol, keywordOf, type Token } from '../../sql/tokens.js';
+import type { Steps } from '#memory/pace.js';
+import { endsStep } from '../../sql/long-text.js';
+import { isSymbol, keywordOf, unquoted, type Token } from '../../sql/tokens.js';
 
 /** A token, a whole name such as `db.table.column`, or a pair of parentheses or a CASE with what it holds. */
 export interface Node extends Token {
@@ -19,9 +21,10 @@ export function isGroup(node: Node | undefined): node is Node & { children: Node
   return isSymbol(node, '(');
 }
 
-export function treeOf(sql: string, tokens: readonly Token[]): Node[] {
+export function* treeOf(sql: string, tokens: readonly Token[]): Steps<Node[]> {
   const open: Node[] = [{ type: 'symbol', text: '', start: 0, end: 0, children: [] }];
-  for (let at = 0; at < tokens.length;) {
+  for (let at = 0, count = 0; at < tokens.length; count++) {
+    if (endsStep(count)) yield;
     const [node, next] = nodeAt(sql, tokens, at);
     at = next;
     const siblings = open.at(-1)!.children!;
@@ -60,6 +63,7 @@ function endsOperand(node: Node | undefined): boolean {
 /** The node that starts at `start`, and where the next one does. */
 function nodeAt(sql: string, tokens: readonly Token[], start: number): [Node, number] {
   const first = tokens[start]!;
+  if (first.type === 'symbol' && first.text !== '[' && first.text !== '$') return [nodeOf(first), start + 1];
   const spanning = (end: number): Token => {
     const { end: to } = tokens[end - 1]!;
     return { type: 'name', text: sql.slice(first.start, to), start: first.start, end: to };
@@ -71,10 +75,14 @@ function nodeAt(sql: string, tokens: readonly Token[], start: number): [Node, nu
     end = to;
     if (!isSymbol(tokens[to], '.')) break;
   }
-  if (end === start) return [{ ...first }, start + 1];
-  if (end === start + 1 && first.type === 'word') return [{ ...first, parts }, end];
+  if (end === start) return [nodeOf(first), start + 1];
+  if (end === start + 1 && first.type === 'word') return [nodeOf(first, parts), end];
   const node = spanning(end);
-  return [NUMBER.test(node.text) ? { ...node, type: 'number' } : { ...node, parts }, end];
+  return [NUMBER.test(node.text) ? nodeOf({ ...node, type: 'number' }) : nodeOf(node, parts), end];
+}
+
+function nodeOf({ type, text, start, end }: Token, parts?: string[]): Node {
+  return { type, text, start, end, parts, children: undefined };
 }
 
 /** `"a"` is a name under ANSI_QUOTES and `[a]` under MSSQL. The server, which is asked about them, knows. */
@@ -92,8 +100,4 @@ function partEnd(tokens: readonly Token[], start: number): number {
   let end = start;
   while (isBare(tokens[end]) && (end === start || tokens[end - 1]!.end === tokens[end]!.start)) end++;
   return end;
-}
-
-function unquoted(text: string): string {
-  return /^[`"[]/.test(text) ? text.slice(1, -1).replaceAll(text.at(-1)!.repeat(2), text.at(-1)!) : text;
 }

@@ -1,15 +1,16 @@
 // Decides how each parameter is read, from what it meets in the statement and what the server says of that.
 import type { Statement, ValueType } from '../../contract.js';
 import { invalidRequest, type ServerMessage } from '#errors/errors.js';
-import { listsMisfit } from '../../sql/lists.js';
-import { ExactNumber, type Json } from '../../values/json.js';
+import { atOnce, paced, type Steps } from '#memory/pace.js';
+import { endsStep, isLong } from '../../sql/long-text.js';
+import { ExactNumber, isJsonArray, type Json } from '../../values/json.js';
 import { isJsonText, type WithForms } from '../../values/text-forms.js';
 import type { Zone } from '../datetime.js';
 import type { Text } from '../text.js';
 import { namedType } from '../types.js';
 import { askServer, type Answers, type Describer } from './answers.js';
 import { encodeParam, encodeText, type Reading, type WireValue } from './encode.js';
-import { checkLists } from './lists.js';
+import { checkLists, firstAmbiguous, placesOf, type Described } from './lists.js';
 import type { Use } from './values.js';
 
 export type Given = Pick<Statement, 'params' | 'types' | 'lists'> & WithForms;
@@ -23,7 +24,7 @@ export interface Bound {
 
 interface Parameter extends Reading {
   /** Why a string might be meant as bytes, although it goes as text. */
-  doubt?: 'denied' | 'unknown' | 'beside bytes';
+  ambiguity?: 'denied' | 'unknown' | 'beside bytes';
 }
 
 interface Cast {
@@ -32,15 +33,22 @@ interface Cast {
 }
 
 const TRUSTED_MS = 1000;
-const NO_ANSWERS: Answers = { types: new Map(), indexed: new Set(), described: undefined, at: 0 };
+const NO_ANSWERS: Answers = {
+  types: new Map(),
+  indexed: new Set(),
+  likeJson: new Set(),
+  forLists: false,
+  described: undefined,
+  at: 0,
+};
 const resolved = new WeakMap<object, readonly Parameter[]>();
 
 /** Whether these values cannot be sent without the server's word. */
 export function needsAnswers(text: Text, { params, types, lists }: Given): boolean {
   const { remembered } = text;
   const recent = remembered && performance.now() - remembered.at <= TRUSTED_MS ? remembered : undefined;
-  // This text will not run, and the one that does is checked by itself.
-  if (recent && lists?.provisional && listsMisfit(lists, typesOf(text, recent, types))) return false;
+  // Whether an array is a list never goes by memory.
+  if (lists && placesOf(lists).some((at) => !types?.[at] && text.uses[at]?.tested?.length)) return true;
   return params.some((value, index) => {
     if (value === null || types?.[index]) return false;
     const { peers = [], stored } = text.uses[index] ?? {};
@@ -56,8 +64,31 @@ export function needsAnswers(text: Text, { params, types, lists }: Given): boole
   });
 }
 
-export async function answersFor(server: Describer, text: Text): Promise<Answers> {
-  return (text.remembered = await askServer(server, text.uses));
+export async function answersFor(
+  server: Describer,
+  text: Text,
+  { lists, types }: Omit<Given, 'params'>,
+): Promise<Answers> {
+  const answers = (text.remembered = await askServer(server, text.uses, lists !== undefined));
+  if (isLong(text.sql)) await paced(resolveAll(text, answers));
+  // A missing table or column is to be the statement's own error.
+  if (lists && firstAmbiguous(lists, described(text, answers, types)) !== undefined)
+    await server.describeText(text.sql);
+  return answers;
+}
+
+function described(text: Text, answers: Answers, named: Given['types']): Described {
+  return { uses: text.uses, answers, types: typesOf(text, answers, named), named };
+}
+
+/** Does in steps what `needsAnswers` and `bind` would do in one piece for a long text. */
+export function analysed(text: Text, { params }: Pick<Given, 'params'>): Promise<void> | undefined {
+  return params.length > 0 && isLong(text.sql) ? paced(analyse(text)) : undefined;
+}
+
+function* analyse(text: Text): Steps {
+  yield* text.findUses();
+  if (!resolved.has(text)) yield* resolveAll(text, undefined);
 }
 
 export function typesOf(text: Text, answers: Answers, names: Given['types']): (ValueType | undefined)[] {
@@ -73,12 +104,12 @@ export function bind(
   answers: Answers | undefined,
   session: { zone: Zone; mariadb: boolean },
 ): Bound {
-  if (lists) checkLists(lists, params, typesOf(text, answers ?? text.remembered ?? NO_ANSWERS, types));
+  const documents = lists && checkLists(lists, params, described(text, answers ?? NO_ANSWERS, types));
   const zone = text.own ? text.own.zone : session.zone;
   const warnings: ServerMessage[] = [];
   const casts: Cast[] = [];
   const values = params.map((value, index) => {
-    const name = types?.[index];
+    const name = documents?.has(index) && isJsonArray(value) ? 'json' : types?.[index];
     const looksFurther = answers !== undefined || typeof value === 'string';
     const parameter: Parameter | undefined = name
       ? { type: namedType(name), direct: true }
@@ -86,7 +117,7 @@ export function bind(
         ? parametersOf(text, answers)[index]
         : undefined;
     const form = textForms?.[index];
-    const message = parameter && !form && doubtAbout(value, index, parameter, text);
+    const message = parameter && !form && ambiguityOf(value, index, parameter, text);
     if (message) warnings.push({ message });
     const kind = parameter?.type?.kind;
     // MySQL compares a JSON column with a bare parameter as with a JSON string.
@@ -123,10 +154,10 @@ function casting({ sql, uses }: Text, casts: readonly Cast[]): string {
 }
 
 /** A warning, where a string has two readings. Throws where the wrong one is likely and would be stored. */
-function doubtAbout(
+function ambiguityOf(
   value: Json,
   index: number,
-  { type, direct, doubt }: Parameter,
+  { type, direct, ambiguity }: Parameter,
   text: Text,
 ): string | undefined {
   if (typeof value !== 'string') return undefined;
@@ -135,11 +166,11 @@ function doubtAbout(
     return `${parameter} is binary, and was sent as text since it is not base64. Name it in types as text, or text that looks like base64 will be decoded.`;
   if (type?.kind === 'json' && !direct && isJsonText(value))
     return `${parameter} was sent as the text of a JSON document. Name it in types: text for that, json for a JSON string.`;
-  if (doubt === 'denied')
+  if (ambiguity === 'denied')
     return `The user may not select the column of parameter ${index + 1}, so its type is unknown and it was sent as text. Name it in types.`;
-  if (!doubt || !couldBeBase64(value)) return undefined;
+  if (!ambiguity || !couldBeBase64(value)) return undefined;
   const advice = 'Name it in types: blob if it is base64, or text.';
-  if (doubt === 'beside bytes' && !text.isQuery)
+  if (ambiguity === 'beside bytes' && !text.isQuery)
     throw invalidRequest(
       `${parameter} is combined with a binary column, and could be bytes or text. ${advice}`,
     );
@@ -155,16 +186,18 @@ function couldBeBase64(text: string): boolean {
 }
 
 function parametersOf(text: Text, answers: Answers | undefined): readonly Parameter[] {
-  let parameters = resolved.get(answers ?? text);
-  if (!parameters) {
-    // The copies in a long list share their peers.
-    const known = new Map<Use['peers'], Parameter>();
-    parameters = text.uses.map((use) => {
-      if (!known.has(use.peers)) known.set(use.peers, resolve(use, answers ?? NO_ANSWERS));
-      return known.get(use.peers)!;
-    });
-    resolved.set(answers ?? text, parameters);
+  return resolved.get(answers ?? text) ?? atOnce(resolveAll(text, answers));
+}
+
+function* resolveAll(text: Text, answers: Answers | undefined): Steps<readonly Parameter[]> {
+  // The copies in a long list share their peers.
+  const known = new Map<Use['peers'], Parameter>();
+  const parameters: Parameter[] = [];
+  for (const use of text.uses) {
+    if (!known.has(use.peers)) known.set(use.peers, resolve(use, answers ?? NO_ANSWERS));
+    if (endsStep(parameters.push(known.get(use.peers)!))) yield;
   }
+  resolved.set(answers ?? text, parameters);
   return parameters;
 }
 
@@ -188,15 +221,15 @@ function resolve({ peers, computed, lost }: Use, { types }: Answers): Parameter 
   const same = met.filter(({ relation }) => relation === 'same');
   // A derived column that is only NULL has no type.
   const first = same.find(({ type, denied }) => denied || (type && type.type !== 'null'));
-  if (first?.denied) return { doubt: 'denied' };
+  if (first?.denied) return { ambiguity: 'denied' };
   // What mixes JSON with a string gives text.
   if (first?.sibling && first.type?.kind === 'json') return {};
   if (first) return { type: first.type, direct: first.direct, sibling: first.sibling };
 
   const parameter: Parameter = {};
-  if (has('part', 'binary')) parameter.doubt = 'beside bytes';
+  if (has('part', 'binary')) parameter.ambiguity = 'beside bytes';
   else if (lost || met.some(({ missing, relation }) => missing && relation !== 'operand'))
-    parameter.doubt = 'unknown';
+    parameter.ambiguity = 'unknown';
   parameter.type = met.find(
     ({ relation, type }) => relation === 'operand' && (type?.kind === 'timestamp' || type?.kind === 'date'),
   )?.type;

@@ -1,19 +1,23 @@
 // The server does not say what type a parameter has. This finds the columns and routine parameters that each
 // one meets, so that the server can be asked about those.
+import type { Steps } from '#memory/pace.js';
 import { isSymbol, keywordOf, type Token } from '../../sql/tokens.js';
 import { Expressions, type Surroundings } from './expressions.js';
 import { isGroup, split, treeOf, words, type Node } from './tree.js';
 import {
-  allowSteps,
+  counted,
+  isDue,
   spend,
   TooIntricate,
   leaf,
   meet,
   merge,
   OPAQUE,
+  testedIn,
   through,
   usesIn,
   type Scope,
+  type Tested,
   type Use,
   type Value,
 } from './values.js';
@@ -43,16 +47,14 @@ interface Context {
 }
 
 /** One entry for each `?` among the tokens. */
-export function findUses(sql: string, tokens: readonly Token[]): Use[] {
+export function* findUses(sql: string, tokens: readonly Token[]): Steps<Use[]> {
   const uses = tokens
     .filter((token) => isSymbol(token, '?'))
     .map((token): Use => ({ offset: token.start, peers: [] }));
   if (uses.length === 0) return uses;
   const finder = new Finder(sql, new Map(uses.map((use) => [use.offset, use])));
-  allowSteps();
   try {
-    for (const nodes of split(treeOf(sql, tokens), (node) => isSymbol(node, ';')))
-      finder.statement(nodes, { prefix: '', common: new Map(), derived: new Map() });
+    yield* counted(finder.statements(yield* treeOf(sql, tokens)));
   } catch (error) {
     if (!(error instanceof TooIntricate)) throw error;
     for (const use of uses) use.lost = true;
@@ -63,55 +65,65 @@ export function findUses(sql: string, tokens: readonly Token[]): Use[] {
 class Finder {
   private readonly tables = new Map<Node, Table>();
   private depth = 0;
+  /** The left side of the innermost list that is being read. */
+  private tested: readonly Tested[] | undefined;
 
   constructor(
     private readonly sql: string,
     private readonly uses: ReadonlyMap<number, Use>,
   ) {}
 
-  statement(nodes: readonly Node[], context: Context): Table {
-    if (isGroup(nodes[0])) return this.query(nodes, context);
+  *statements(tree: readonly Node[]): Steps {
+    for (const nodes of split(tree, (node) => isSymbol(node, ';')))
+      yield* this.statement(nodes, { prefix: '', common: new Map(), derived: new Map() });
+  }
+
+  private *statement(nodes: readonly Node[], context: Context): Steps<Table> {
+    if (isGroup(nodes[0])) return yield* this.query(nodes, context);
     const head = headOf(nodes, 0);
     // Such as EXPLAIN, SET STATEMENT, or all of a DO.
-    this.scan(nodes.slice(0, head), context);
+    yield* this.scan(nodes.slice(0, head), context);
     const rest = nodes.slice(head + 1);
     switch (keywordOf(nodes[head])) {
       case undefined:
         break;
       case 'WITH':
-        return this.deeper(() => this.withClause(nodes.slice(head), context));
+        return yield* this.deeper(this.withClause(nodes.slice(head), context));
       case 'INSERT':
       case 'REPLACE':
-        this.insert(withoutModifiers(rest), context);
+        yield* this.insert(withoutModifiers(rest), context);
         break;
       case 'UPDATE':
-        this.from(withoutModifiers(rest), context);
+        yield* this.from(withoutModifiers(rest), context);
         this.markAssigned(rest);
         break;
       case 'DELETE': {
         const using = rest.findIndex((node, at) => keywordOf(node) === 'USING' && !isGroup(rest[at + 1]));
         const from = rest.findIndex((node) => keywordOf(node) === 'FROM');
-        this.from(rest.slice((using >= 0 && using < clauseAt(rest, from + 1) ? using : from) + 1), context);
+        yield* this.from(
+          rest.slice((using >= 0 && using < clauseAt(rest, from + 1) ? using : from) + 1),
+          context,
+        );
         break;
       }
       case 'CALL':
         for (const [index, arg] of split(rest[1]?.children ?? []).entries()) {
           const source = { routine: rest[0]?.parts ?? [], type: 'PROCEDURE', position: index + 1 } as const;
-          meet(through([leaf(source)], 'same'), this.value(arg, context));
+          meet(through([leaf(source)], 'same'), yield* this.value(arg, context));
         }
         break;
       case 'EXECUTE': {
         const using = rest.findIndex((node) => keywordOf(node) === 'USING');
-        if (using >= 0) this.scan(rest.slice(using), context).forEach(lose);
+        if (using >= 0) (yield* this.scan(rest.slice(using), context)).forEach(lose);
         break;
       }
       default:
-        return this.query(nodes.slice(head), context);
+        return yield* this.query(nodes.slice(head), context);
     }
     return [];
   }
 
-  private withClause(nodes: readonly Node[], outer: Context): Table {
+  private *withClause(nodes: readonly Node[], outer: Context): Steps<Table> {
     const isBody = (at: number): boolean => isGroup(nodes[at]) && keywordOf(nodes[at - 1]) === 'AS';
     let end = nodes.findIndex((_, at) => isBody(at) && !isSymbol(nodes[at + 1], ',')) + 1;
     if (end === 0) return [];
@@ -123,20 +135,28 @@ class Finder {
     for (let at = 0; at < end; at++) {
       if (!isBody(at)) continue;
       const list = isGroup(nodes[at - 2]) ? nodes[at - 2] : undefined;
-      common.set(nameOf(nodes[at - (list ? 3 : 2)]) ?? '', renamed(this.table(nodes[at]!, context), list));
+      common.set(
+        nameOf(nodes[at - (list ? 3 : 2)]) ?? '',
+        renamed(yield* this.table(nodes[at]!, context), list),
+      );
     }
-    return this.statement(nodes.slice(end), context);
+    return yield* this.statement(nodes.slice(end), context);
   }
 
-  private query(nodes: readonly Node[], context: Context): Table {
-    const branches = split(nodes, (node) => SET_OPERATORS.has(keywordOf(node))).flatMap((branch): Table[] => {
-      const [first, ...rest] = withoutModifiers(branch);
-      if (isGroup(first)) return [this.table(first, context)];
-      if (!/^VALUES?$/.test(keywordOf(first) ?? '')) return [this.select(withoutModifiers(rest), context)];
-      return rest
-        .filter(isGroup)
-        .map(({ children }) => split(children).map((item) => ({ value: this.value(item, context) })));
-    });
+  private *query(nodes: readonly Node[], context: Context): Steps<Table> {
+    const parts = split(nodes, (node) => SET_OPERATORS.has(keywordOf(node)));
+    const branches: Table[] = [];
+    for (const part of parts) {
+      const [first, ...rest] = withoutModifiers(part);
+      if (isGroup(first)) branches.push(yield* this.table(first, context));
+      else if (!/^VALUES?$/.test(keywordOf(first) ?? ''))
+        branches.push(yield* this.select(withoutModifiers(rest), context));
+      else {
+        const around = this.surroundings(context);
+        for (const { children } of rest.filter(isGroup))
+          branches.push((yield* Expressions.each(split(children), around)).map((value) => ({ value })));
+      }
+    }
     if (branches.length <= 1) return branches[0] ?? [];
     const values = branches.map((branch) => branch.map(({ value }) => value));
     if (values.some((row) => row.includes('*') || row.length !== values[0]!.length)) {
@@ -144,55 +164,61 @@ class Finder {
       return [{ value: '*' }];
     }
     // The rows of one VALUES are all alike.
-    const listed = !nodes.some((node) => SET_OPERATORS.has(keywordOf(node)));
-    return branches[0]!.map(({ name }, place) => {
-      const column = values.map((row, index) =>
-        through([row[place] as Value], 'same', listed || index === 0),
-      );
-      return { name, value: merge(column, 'same', true) };
-    });
+    const listed = parts.length === 1;
+    const table: Table[number][] = [];
+    for (const [place, { name }] of branches[0]!.entries()) {
+      const column: Value[] = [];
+      for (const row of values) {
+        if (isDue()) yield;
+        column.push(through([row[place] as Value], 'same', listed || column.length === 0));
+      }
+      table.push({ name, value: merge(column, 'same', true) });
+    }
+    return table;
   }
 
-  private select(nodes: readonly Node[], outer: Context): Table {
+  private *select(nodes: readonly Node[], outer: Context): Steps<Table> {
+    yield;
     const end = clauseAt(nodes, 0);
     const from = nodes.findIndex((node) => keywordOf(node) === 'FROM');
     const having = nodes.findIndex((node) => keywordOf(node) === 'HAVING');
     const clauses = nodes.slice(from < 0 ? end : from + 1, having < 0 ? undefined : having);
-    const context = from < 0 ? (this.scan(clauses, outer), outer) : this.from(clauses, outer);
+    const context = from < 0 ? (yield* this.scan(clauses, outer), outer) : yield* this.from(clauses, outer);
     const joins = split(clauses.slice(0, clauseAt(clauses, 0)), isJoin).length;
-    const table = split(nodes.slice(0, end)).flatMap((item): Table => {
-      if (!isSymbol(item.at(-1), '*'))
-        return [{ name: nameOf(item.at(-1)), value: this.value(item, context) }];
-      const all = [...context.derived.values()].flat();
-      spend(all.length);
-      const known = item.length > 1 ? context.derived.get(nameOf(item[0]) ?? '') : joins === 1 && all;
-      if (known && known.length > 0) return known;
-      if (item.length === 1) for (const { value } of all) lose(value);
-      return [{ value: '*' }];
-    });
+    const items: Table[] = [];
+    for (const item of split(nodes.slice(0, end))) {
+      if (isSymbol(item.at(-1), '*')) items.push(starOf(item, context, joins));
+      else items.push([{ name: nameOf(item.at(-1)), value: yield* this.value(item, context) }]);
+    }
+    const table = items.flat();
     if (having >= 0)
-      this.scan(nodes.slice(having), { ...context, derived: new Map([...context.derived, ['', table]]) });
+      yield* this.scan(nodes.slice(having), {
+        ...context,
+        derived: new Map([...context.derived, ['', table]]),
+      });
     return table;
   }
 
   /** Reads a list of tables and the clauses after it. */
-  private from(nodes: readonly Node[], outer: Context): Context {
+  private *from(nodes: readonly Node[], outer: Context): Steps<Context> {
     const tables = nodes.slice(0, clauseAt(nodes, 0));
     const derived = new Map<string, Table>();
     const scope = { prefix: outer.prefix, source: this.describable(tables), outer: outer.scope };
     const context = { ...outer, scope: tables.length > 0 ? scope : outer.scope, derived };
     for (const [first, ...rest] of split(tables, isJoin)) {
-      const table = isQuery(first, true) ? this.table(first!, outer) : outer.common.get(nameOf(first) ?? '');
+      const table = isQuery(first, true)
+        ? yield* this.table(first!, outer)
+        : outer.common.get(nameOf(first) ?? '');
       if (!table) continue;
       const [alias, list] = keywordOf(rest[0]) === 'AS' ? rest.slice(1) : rest;
       const aliased = !/^(ON|USING|LEFT|RIGHT|INNER|CROSS|NATURAL|)$/.test(alias?.text.toUpperCase() ?? '');
       derived.set(nameOf(aliased ? alias : first) ?? '?', renamed(table, aliased ? list : undefined));
     }
-    this.scan(nodes, context);
+    yield* this.scan(nodes, context);
     return context;
   }
 
-  private insert(nodes: readonly Node[], outer: Context): void {
+  private *insert(nodes: readonly Node[], outer: Context): Steps {
     if (!nodes[0]?.parts) return;
     const scope = { prefix: '', source: nodes[0].text };
     let start = keywordOf(nodes[1]) === 'PARTITION' ? 3 : 1;
@@ -204,18 +230,20 @@ class Finder {
     );
     const end = found < 0 ? nodes.length : found;
     const source = nodes.slice(start, end);
-    const table =
-      keywordOf(source[0]) === 'VALUE' ? this.query(source, outer) : this.statement(source, outer);
+    const table = yield* keywordOf(source[0]) === 'VALUE'
+      ? this.query(source, outer)
+      : this.statement(source, outer);
     const stars = table.flatMap(({ value }, place) => (value === '*' ? [place] : []));
     for (const [index, { value }] of table.entries()) {
       if (value === '*') continue;
+      yield;
       const place = index > (stars[0] ?? Infinity) ? index - table.length : index;
       const name = names?.at(place);
       if (place < 0 && index < stars.at(-1)!) lose(value);
       else if (!names || name?.length) meet(leaf({ scope, column: name ? this.text(name) : place }), value);
       for (const { of, direct } of value.leaves) if (direct && 'offset' in of) of.stored = true;
     }
-    this.scan(nodes.slice(end), { ...outer, scope });
+    yield* this.scan(nodes.slice(end), { ...outer, scope });
   }
 
   /** Finds each `column = ?` in the SET clause of an UPDATE. */
@@ -225,12 +253,9 @@ class Finder {
       if (isSymbol(sign, '=') && isSymbol(mark, '?') && !more) this.uses.get(mark!.start)!.stored = true;
   }
 
-  private table(group: Node, context: Context): Table {
+  private *table(group: Node, context: Context): Steps<Table> {
     if (!this.tables.has(group))
-      this.tables.set(
-        group,
-        this.deeper(() => this.statement(group.children!, context)),
-      );
+      this.tables.set(group, yield* this.deeper(this.statement(group.children!, context)));
     return this.tables.get(group)!;
   }
 
@@ -246,29 +271,49 @@ class Finder {
     return scope ? leaf({ scope, column: name.text }) : OPAQUE;
   }
 
-  private scan(nodes: readonly Node[], context: Context): Value[] {
+  private scan(nodes: readonly Node[], context: Context): Steps<Value[]> {
     return Expressions.all(nodes, this.surroundings(context));
   }
 
-  private value(nodes: readonly Node[], context: Context): Value {
+  private value(nodes: readonly Node[], context: Context): Steps<Value> {
     return Expressions.first(nodes, this.surroundings(context));
   }
 
   private surroundings(context: Context): Surroundings {
     return {
-      placeholder: ({ start }) => leaf(this.uses.get(start)!),
+      placeholder: ({ start }) => {
+        const use = this.uses.get(start)!;
+        use.tested = this.tested;
+        return leaf(use);
+      },
       column: (name) => this.column(name, context),
-      subquery: (group) =>
-        this.tables.has(group) || isQuery(group, false)
-          ? this.table(group, context).map(({ value }) => (value === '*' ? OPAQUE : value))
-          : undefined,
+      call: (name, args) => ({
+        scope: context.scope ?? { prefix: context.prefix, source: 'dual' },
+        column: this.describable([name, args]),
+        isJson: keywordOf(name) === 'JSON_KEYS',
+      }),
+      isQuery: (group) => this.tables.has(group) || isQuery(group, false),
+      subquery: (group) => this.subquery(group, context),
+      comparing: (left, items) => this.comparing(left, items),
       deeper: (work) => this.deeper(work),
     };
   }
 
-  private deeper<T>(work: () => T): T {
+  private *subquery(group: Node, context: Context): Steps<Value[]> {
+    return (yield* this.table(group, context)).map(({ value }) => (value === '*' ? OPAQUE : value));
+  }
+
+  private *comparing<T>(left: Value, items: Steps<T>): Steps<T> {
+    const outer = this.tested;
+    this.tested = testedIn(left);
+    const result = yield* items;
+    this.tested = outer;
+    return result;
+  }
+
+  private *deeper<T>(work: Steps<T>): Steps<T> {
     if (++this.depth > MAX_DEPTH) throw new TooIntricate();
-    const result = work();
+    const result = yield* work;
     this.depth--;
     return result;
   }
@@ -286,6 +331,16 @@ class Finder {
   private text(nodes: readonly Node[]): string {
     return nodes.length > 0 ? this.sql.slice(nodes[0]!.start, nodes.at(-1)!.end) : '';
   }
+}
+
+/** The columns of `*` or `t.*`. */
+function starOf(item: readonly Node[], { derived }: Context, joins: number): Table {
+  const all = [...derived.values()].flat();
+  spend(all.length);
+  const known = item.length > 1 ? derived.get(nameOf(item[0]) ?? '') : joins === 1 && all;
+  if (known && known.length > 0) return known;
+  if (item.length === 1) for (const { value } of all) lose(value);
+  return [{ value: '*' }];
 }
 
 /** INSERT and REPLACE are also functions. */

@@ -1,4 +1,5 @@
 // What an expression is made of, and what its placeholders meet.
+import type { Steps } from '#memory/pace.js';
 
 /** The tables in reach: `${prefix} select … from ${source}`. */
 export interface Scope {
@@ -20,6 +21,12 @@ export interface RoutineSource {
   routine: readonly string[];
   type: 'FUNCTION' | 'PROCEDURE';
   position: number;
+}
+
+/** A column or a call on the left of IN, ANY or ALL. */
+export interface Tested extends ColumnSource {
+  /** It is JSON, although the server does not say so. */
+  isJson?: boolean;
 }
 
 /** Something whose type the server can tell. */
@@ -47,6 +54,8 @@ export interface Use {
   computed?: 'with peers' | 'with small' | 'exactly';
   /** It is the whole of what an INSERT or UPDATE gives a column. */
   stored?: boolean;
+  /** Among the items of a list: what they are compared with, as far as that could be JSON. */
+  tested?: readonly Tested[];
   /** It goes where it cannot be followed. */
   lost?: boolean;
 }
@@ -64,6 +73,8 @@ export interface Value {
   opaque?: boolean;
   /** Something else goes into it too, which a double holds as well as it does an INT. */
   small?: boolean;
+  /** Calls whose result it can be, and which could give JSON. */
+  calls?: readonly (() => Tested)[];
   /** For `(a, b)`, and a subquery of several columns. */
   row?: readonly Value[];
 }
@@ -73,15 +84,27 @@ export const SMALL: Value = { leaves: [], small: true };
 export const OPAQUE: Value = { leaves: [], opaque: true };
 
 const MAX_PEERS = 8;
-// Nothing else runs meanwhile. The longest plain INSERT takes about a third of this.
+// It bounds memory, and the time for which other long statements wait. The longest plain INSERT takes about a third of this.
 const MAX_STEPS = 1_000_000;
+const TICKS_PER_PAUSE = 512;
 let stepsLeft = 0;
+let ticks = 0;
 
 export class TooIntricate extends Error {}
 
-/** Starts the count for one statement. */
-export function allowSteps(): void {
-  stepsLeft = MAX_STEPS;
+/** Runs the analysis of one statement on a count of its own. */
+export function* counted(analysis: Steps): Steps {
+  for (let left = MAX_STEPS; ;) {
+    stepsLeft = left;
+    if (analysis.next().done) return;
+    left = stepsLeft;
+    yield;
+  }
+}
+
+/** True every so many calls: the analysis is to yield. */
+export function isDue(): boolean {
+  return (ticks = (ticks + 1) % TICKS_PER_PAUSE) === 0;
 }
 
 export function spend(steps: number): void {
@@ -100,14 +123,21 @@ export function usesIn({ leaves }: Value): Use[] {
 /** The result of something that `values` go into. */
 export function through(values: readonly Value[], relation: Relation, direct = false): Value {
   const leaves: Leaf[] = [];
+  let calls: Value['calls'];
   for (const value of values) {
     spend(value.leaves.length);
+    if (value.calls && relation === 'same') calls = [...(calls ?? []), ...value.calls].slice(0, MAX_PEERS);
     for (const { of, relation: inner, direct: wasDirect } of value.leaves) {
       const both = combined(inner, relation);
       if (both) leaves.push({ of, relation: both, direct: direct && wasDirect && 'offset' in of });
     }
   }
-  return { leaves, opaque: values.some(({ opaque }) => opaque), small: values.some(({ small }) => small) };
+  return {
+    leaves,
+    calls,
+    opaque: values.some(({ opaque }) => opaque),
+    small: values.some(({ small }) => small),
+  };
 }
 
 /** Like `through`, for values that also take on each other's type. */
@@ -133,6 +163,14 @@ export function meet(left: Value, right: Value): void {
   }
   introduce(left, right);
   introduce(right, left);
+}
+
+/** The columns of a row are found as peers. */
+export function testedIn({ leaves, calls = [], row }: Value): Tested[] {
+  spend(leaves.length + (row?.length ?? 0));
+  const columns = leaves.flatMap(({ of, relation }) => (relation === 'same' && 'scope' in of ? [of] : []));
+  const called = row ? row.flatMap((cell) => cell.calls ?? []) : calls;
+  return [...called.slice(0, MAX_PEERS).map((call) => call()), ...columns.slice(0, MAX_PEERS)];
 }
 
 function introduce(placeholders: Value, sources: Value): void {
