@@ -21,7 +21,7 @@ const SCHEMA = `
   create table guarded as select 1 as id; alter table guarded enable row level security;
   create policy hides on guarded using (hide() = 1);
   create view turns as select id from plain; create view over_turns as select id from turns;
-  create table opens as select 1 as id;
+  create table opens as select 1 as id; create table hidden_later as select 1 as id;
   grant select on all tables in schema public to app`;
 
 const HIDING = [
@@ -120,16 +120,46 @@ for (const version of [13, 18]) {
       expect(await leftOver()).toEqual([]);
     });
 
-    test('an operator that runs other code keeps the scan for every read', async () => {
-      await direct(`create function same(int, text) returns bool language sql as 'select hide() = 1';
-        create operator = (leftarg = int, rightarg = text, function = same)`);
-      const sql = "select id from plain where id in ('a'::text)";
+    test('a new view that hides a table brings the scan back at once', async () => {
+      const sql = 'select id from hidden_later';
+      await direct('create schema app authorization app');
+      await untilUnscanned(sql);
+      await direct(
+        'create view app.hidden_later as select hide() as id; grant select on app.hidden_later to app',
+      );
+      for (let run = 0; run < 2; run++) {
+        expect(await sidecar.rows(sql)).toEqual([[1]]);
+        expect(await leftOver()).toEqual([]);
+      }
+    });
+
+    const REWRITE = `'a'::tsquery ### 'select ''a''::tsquery, hide()::text::tsquery'`;
+    const operator = (left, fn) =>
+      `create operator ### (leftarg = ${left}, rightarg = text, function = ${fn})`;
+    test.each([
+      [
+        'a function in SQL',
+        `create function same(int, text) returns bool language sql as 'select hide() = 1'; ${operator('int', 'same')}`,
+        "select id ### 'a' from plain",
+      ],
+      ['a built-in function that runs SQL', operator('tsquery', 'ts_rewrite'), `select ${REWRITE}`],
+      [
+        'an alias of one, labelled immutable',
+        `create function rewritten(tsquery, text) returns tsquery immutable language internal
+          as 'tsquery_rewrite_query'; ${operator('tsquery', 'rewritten')}`,
+        `select ${REWRITE.replace("'a'::", "(select 'a')::")}`,
+      ],
+    ])('an operator on %s keeps the scan for every read', async (_, ddl, sql) => {
+      await direct(`drop operator if exists ### (int, text), ### (tsquery, text); ${ddl}`);
       let surveys = 0;
       for (const { client } of rig.relay.links)
         client.on('data', (chunk) => (surveys += chunk.includes('everywhere')));
       await direct('delete from armed');
       await until(async () => (await sidecar.rows(sql)) && surveys > 0, { intervalMs: 1 });
       expect([await scans(sql), await scans(PLAIN)]).toEqual([true, true]);
+      await direct('insert into armed values (true)');
+      await sidecar.rows(sql);
+      expect(await leftOver()).toEqual([]);
     });
   });
 }

@@ -3,6 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { lacksPgBouncer } from '../../../test/support/pgbouncer.js';
 import { lacksPostgres } from '../../../test/support/postgres.js';
 import { describeConformance } from './conformance/suite.js';
+import { descriptionTests } from './postgres-descriptions.js';
 import { fixtureFor, pgbouncerFixture } from './postgres-fixture.js';
 import { outcomeTests } from './postgres-outcomes.js';
 import { statementTests } from './postgres-statements.js';
@@ -12,7 +13,12 @@ function ownTests(harness) {
   outcomeTests(harness);
 }
 
-describe.skipIf(lacksPostgres(13))('version 13', () => describeConformance(fixtureFor(13), ownTests));
+describe.skipIf(lacksPostgres(13))('version 13', () =>
+  describeConformance(fixtureFor(13), (harness) => {
+    ownTests(harness);
+    descriptionTests(harness);
+  }),
+);
 
 describe.skipIf(lacksPostgres(18))('version 18', () =>
   describeConformance(fixtureFor(18), (harness) => {

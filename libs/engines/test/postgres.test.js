@@ -7,6 +7,7 @@ import { PASSWORDS } from '../../../test/support/postgres.js';
 import { failureOf } from './conformance/harness.js';
 import { describeConformance } from './conformance/suite.js';
 import { tlsTests } from './conformance/tls.js';
+import { descriptionTests } from './postgres-descriptions.js';
 import { postgresFixture } from './postgres-fixture.js';
 import { outcomeTests } from './postgres-outcomes.js';
 import { statementTests } from './postgres-statements.js';
@@ -16,6 +17,7 @@ describeConformance(postgresFixture, (harness) => {
   describe('PostgreSQL sessions', () => sessionTests(harness));
   describe('PostgreSQL errors', () => errorTests(harness));
   statementTests(harness);
+  descriptionTests(harness);
   outcomeTests(harness);
   tlsTests(harness, {
     encrypted: 'select ssl from pg_stat_ssl where pid = pg_backend_pid()',

@@ -39,6 +39,8 @@ export class Batch {
    * ends such a wait is no error, so the server would go on with the sets behind it.
    */
   private pipelines = true;
+  /** The item whose types the server has refused. Its second try is its last. */
+  private refused: number | undefined;
   /** The next segment, whose describing went out behind the one before it. */
   private ahead: { segment: Segment; described: Exchange } | undefined;
 
@@ -86,12 +88,12 @@ export class Batch {
       const statement = { ...items[0]!, params: [] };
       return [await connection.planner.describeScratch(statement).catch((error: Error) => failed(error, 0))];
     }
-    // In a transaction, remembered types are compared afterwards.
-    const byHint = (params: Plan['params']): Plan => ({
+    // DDL can outdate even a description that is one round trip old. In a transaction, types are compared afterwards.
+    const guarded = (params: Plan['params'], offset: number): Plan => ({
       params,
-      guardTypeIds: this.commitsEach ? guardFor(params) : undefined,
+      guardTypeIds: this.commitsEach && first + offset !== this.refused ? guardFor(params) : undefined,
     });
-    if (toDescribe.length === 0) return hinted.map((params) => byHint(params!));
+    if (toDescribe.length === 0) return hinted.map((params, offset) => guarded(params!, offset));
     const assumed =
       this.mayAssumeTypes && connection.planner.assumeTypes(items.filter((_, offset) => !hinted[offset]));
     if (assumed) return items.map(({ sql }, offset) => ({ params: hinted[offset] ?? assumed.get(sql)! }));
@@ -102,9 +104,7 @@ export class Batch {
     await connection.catalog.learn(described.flatMap(({ paramTypeIds }) => paramTypeIds)).catch(unsent);
     const byText = new Map(described.map(({ paramTypeIds }, index) => [toDescribe[index], paramTypeIds]));
     return items.map(({ sql }, offset) =>
-      hinted[offset]
-        ? byHint(hinted[offset])
-        : { params: byText.get(sql)!.map((typeId) => connection.catalog.get(typeId)) },
+      guarded(hinted[offset] ?? byText.get(sql)!.map((typeId) => connection.catalog.get(typeId)), offset),
     );
   }
 
@@ -176,6 +176,7 @@ export class Batch {
     if (!byGuard) throw error;
     // Nothing of the item has run, and it is described next.
     connection.planner.hints.forget(segment.items[failed]!.sql);
+    this.refused = this.results.length;
     this.ahead = undefined;
   }
 

@@ -24,15 +24,16 @@ import { encodeLargeArrays, encodeParams } from './encode.js';
 import { CellExchange, Exchange } from './exchange.js';
 import type { Handshake } from './handshake.js';
 import { InertReads } from './inert-reads.js';
-import { BEGIN_READ_ONLY, MAX_ROW_LIMIT, Messages, ROLLBACK, SCRATCH } from './messages.js';
+import { MAX_ROW_LIMIT, Messages, ROLLBACK } from './messages.js';
 import { Output } from './output.js';
-import { mayBeStale, mustBeStale, Planner } from './planner.js';
+import { Planner } from './planner.js';
 import { backendPid } from './pooler.js';
 import { CURRENT_POSITION } from './positions.js';
 import { Prelude } from './prelude.js';
 import { Prober } from './probe.js';
 import { READ_ONLY_GUARD, refusalIn } from './read-only.js';
 import { failIfMisread } from './remembered-types.js';
+import { Run } from './run.js';
 import { Scrubber } from './scrub.js';
 import { establishBaseline, moneyFormat, REQUIRED_SETTINGS } from './session-settings.js';
 import { PostgresSharedWrite } from './shared-reads.js';
@@ -127,13 +128,18 @@ export class PostgresConnection implements Connection {
     if (statement.verb === 'ddl') this.effects.forget();
     const rowLimit = options.rows.maxRows < MAX_ROW_LIMIT ? await this.rowLimit(statement, options) : 0;
     // Only a borrowing's first call meets a clean connection, where the same text means the same thing.
-    const cacheable = options.scrubFollows === true && !options.rawText && this.statements.accepts(statement);
-    let plan = cacheable && !options.rows.streaming ? this.statements.get(statement) : undefined;
+    const cacheable =
+      options.scrubFollows === true &&
+      !options.rawText &&
+      !options.rows.streaming &&
+      this.statements.accepts(statement);
+    let plan = cacheable ? this.planner.recall(statement) : undefined;
     if (this.prelude.isOpening && !options.rawText && !options.rows.streaming)
       plan = this.planner.assumedPlan(statement);
     for (let tries = 1; ; tries++, plan = undefined) {
       const remembered = plan !== undefined;
-      plan ??= await this.planner.plan(statement, options, cacheable);
+      plan ??= await this.planner.plan(statement, options, cacheable && tries < MAX_TRIES, tries === 1);
+      if (plan.name && !remembered) this.inertReads.forget(statement.sql);
       const rewritten = statement.lists && this.planner.relist(statement, plan);
       if (rewritten) return this.execute(rewritten, given);
       const encoding = this.encodeAhead(statement.params, plan.params, statement);
@@ -149,8 +155,9 @@ export class PostgresConnection implements Connection {
         exchange = this.send(statement, plan, options, output, rowLimit);
       } catch (error) {
         // A parameter did not suit the remembered type, which may be out of date.
-        if (remembered) continue;
-        throw error;
+        if (!remembered) throw error;
+        this.planner.forget(statement.sql);
+        continue;
       }
       await exchange.done;
       this.running = undefined;
@@ -167,11 +174,11 @@ export class PostgresConnection implements Connection {
         return output.result();
       }
       if (await (this.followUp = this.planner.retractTypes(error))) continue;
-      const ran = exchange.bound > (options.readOnly ? 1 : 0);
-      const stale =
-        plan.guardTypeIds || (cacheable && remembered) ? mayBeStale(error) : cacheable && mustBeStale(error);
-      if (ran || !stale || tries === MAX_TRIES) throw error;
-      this.planner.forget(statement.sql);
+      if (
+        tries === MAX_TRIES ||
+        !this.planner.dropIfStale(statement.sql, plan, error, exchange.stage, remembered)
+      )
+        throw error;
       if (options.scrubFollows) await (this.followUp = this.clean().catch(unsent));
     }
   }
@@ -406,23 +413,16 @@ export class PostgresConnection implements Connection {
     options: ExecuteOptions,
     output: Output,
     rowLimit: number,
-  ): Exchange {
+  ): Run {
     if (this.cancelling && !this.checkingCommit) throw cancelled();
     const values = encodeParams(statement.params, options.rawText ? [] : plan.params, statement);
     const wrapped = options.readOnly === true && this.transaction === 'none';
-    const messages = this.planner.startMessages();
-    if (wrapped) messages.bytes(BEGIN_READ_ONLY);
-    if (plan.guardTypeIds) messages.parseScratch(statement.sql, plan.guardTypeIds);
-    if (!plan.name) messages.parseScratch(statement.sql, plan.typeIds).describeStatement(SCRATCH);
-    messages
-      .bind(plan.name ?? SCRATCH, values)
-      .execute(rowLimit)
-      .sync();
+    const exchange = new Run(plan, output, wrapped);
+    const messages = exchange.appendTo(this.planner.startMessages(), statement.sql, values, rowLimit);
 
     // Rolled back, never committed: whatever got past READ ONLY is undone.
     if (wrapped && options.scrubFollows) messages.bytes(ROLLBACK);
     this.rollbackSent = wrapped;
-    const exchange = new Exchange(wrapped ? [undefined, output] : [output]);
     this.writeLast(
       messages,
       exchange,

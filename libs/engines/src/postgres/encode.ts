@@ -7,6 +7,7 @@ import { binaryParam } from '../values/base64.js';
 import {
   documentOf,
   ExactNumber,
+  hasWrittenText,
   isJsonArray,
   LargeJson,
   stringifyJson,
@@ -23,11 +24,11 @@ type Options = Pick<Statement, 'lists'> & WithForms;
 
 const NUMBER_KINDS = new Set(['integer', 'bigint', 'float', 'decimal']);
 
-export const TEXT_TYPES = new Set(['text', 'varchar', 'bpchar', 'name']);
+const TEXT_TYPES = new Set(['text', 'varchar', 'bpchar', 'name']);
 
-/** Whether a value means different bytes for different types. Numbers, booleans and objects do not. */
+/** Whether a value means different bytes for different types. Numbers, booleans and compact objects do not. */
 export function dependsOnType(value: Json): boolean {
-  return typeof value === 'string' || isJsonArray(value);
+  return typeof value === 'string' || isJsonArray(value) || hasWrittenText(value);
 }
 
 /** Whether a value that was encoded for the one type is right for the other too. */
@@ -35,6 +36,7 @@ export function encodesAlike(value: Json, assumed: PgType, actual: PgType): bool
   const form = ({ kind, array, delimiter }: PgType): string =>
     `${kind === 'binary' || kind === 'json' ? kind : ''}${array && isJsonArray(value) ? delimiter : ''}`;
   if (!dependsOnType(value)) return value === null || actual.kind !== 'binary';
+  if (hasWrittenText(value) && (assumed.base === 'json') !== (actual.base === 'json')) return false;
   return form(assumed) === form(actual) && (assumed.array === actual.array || form(actual) === '');
 }
 

@@ -19,9 +19,11 @@ const NEVER_INERT = /\b(insert|update|delete|merge|into|share)\b|\bu&"/i;
 const SEES_TRANSACTION =
   /\b(txid_current|pg_current_xact_id|pg_settings|current_setting(?!\s*\(\s*'\w+\.))\b/i;
 
-// Objects from OID 16384 are not built in. The `_to_xml` functions run SQL, and only some are volatile.
+/** By its source, which an alias shares. Only some of these are volatile. */
+const runsSql = (proc: string): string => `${proc}.prosrc ~ '_to_xml|^ts_stat|^tsquery_rewrite_query'`;
+// Objects from OID 16384 are not built in.
 const runsCode = (proc: string): string =>
-  `(${proc}.oid >= 16384 or ${proc}.provolatile = 'v' or ${proc}.proname ~ '_to_xml')`;
+  `(${proc}.oid >= 16384 or ${proc}.provolatile = 'v' or ${runsSql(proc)})`;
 const callsCode = (tree: string): string => `exists (
   select from regexp_matches(${tree}::text, ':(?:funcid|aggfnoid|winfnoid|tsmhandler) ([0-9]+)', 'g') as found,
     lateral (select from pg_catalog.pg_proc p where p.oid = found[1]::oid and ${runsCode('p')} offset 0) as called)`;
@@ -31,7 +33,8 @@ const DEFINITIONS = `(select ev_action as tree from pg_catalog.pg_rewrite where 
 /**
  * Which names of relations (`$1`) and of functions (`$2`) can lead to other code, by their places. Views, row
  * policies, partitions, and the expressions of indexes and constraints are followed. Casts, operators and
- * domains are used without being named, so one of them with such code counts for every read.
+ * domains are used without being named, so one of them with such code counts for every read. The catalog records
+ * no dependency on a built-in function, and those of an extension that take SQL return sets.
  */
 const SURVEY = `
   with recursive reached (place, id) as (
@@ -59,6 +62,10 @@ const SURVEY = `
       lateral (select from pg_catalog.pg_proc p where proname = name and ${runsCode('p')} limit 1) as called) as functions,
     array(select distinct id from reached where place not in (select place from suspect)) as reached,
     exists (select from pg_catalog.pg_constraint where contypid > 0 and ${callsCode('conbin')})
+    or exists (
+      select from pg_catalog.pg_proc p where (provolatile = 'v' or proretset or ${runsSql('p')}) and p.oid = any (array(
+        select oprcode::oid from pg_catalog.pg_operator where oid >= 16384
+        union all select castfunc from pg_catalog.pg_cast where oid >= 16384)))
     or exists (
       select from pg_catalog.pg_depend join pg_catalog.pg_proc p on p.oid = refobjid
       where refclassid = 'pg_catalog.pg_proc'::regclass and refobjid >= 16384
@@ -107,6 +114,11 @@ export class InertReads {
   /** Like `has`, for a read that may not run here. */
   isKnown(sql: string): boolean {
     return this.verdictOn(sql) === true;
+  }
+
+  /** For a text that has been prepared anew, and may mean something else now. */
+  forget(sql: string): void {
+    this.verdicts.delete(sql);
   }
 
   /** Asks about `texts` on a clean connection, which needs a scrub afterwards. */

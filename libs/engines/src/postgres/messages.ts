@@ -24,8 +24,8 @@ export class Messages extends ByteWriter {
     return this.close(SCRATCH).parse(SCRATCH, sql, types);
   }
 
-  bind(statement: string, values: readonly WireValue[] = []): this {
-    this.open('B').cString('').cString(statement);
+  bind(statement: string, values: readonly WireValue[] = [], portal = ''): this {
+    this.open('B').cString(portal).cString(statement);
     if (values.some(isBinary)) {
       this.int16(values.length);
       for (const value of values) this.int16(isBinary(value) ? 1 : 0);
@@ -47,8 +47,8 @@ export class Messages extends ByteWriter {
   }
 
   /** A `maxRows` of 0 means all. */
-  execute(maxRows = 0): this {
-    return this.open('E').cString('').int32(maxRows).end();
+  execute(maxRows = 0, portal = ''): this {
+    return this.open('E').cString(portal).int32(maxRows).end();
   }
 
   /** Runs SQL that has no parameters. */
@@ -58,6 +58,10 @@ export class Messages extends ByteWriter {
 
   close(statement: string): this {
     return this.open('C').cString(`S${statement}`).end();
+  }
+
+  closePortal(portal: string): this {
+    return this.open('C').cString(`P${portal}`).end();
   }
 
   /** Asks for the answers so far, and ends nothing. */

@@ -1,16 +1,27 @@
 // Finds the types that a statement's parameters are encoded for, and how the server is to confirm them.
 import type { BatchItem, Connection, ExecuteOptions, Statement } from '../contract.js';
 import { OutriggerError, unsent } from '#errors/errors.js';
-import { relisted } from '../sql/lists.js';
-import type { Exchange } from './exchange.js';
+import { listsMisfit, relisted } from '../sql/lists.js';
+import { parseRows, RowWriter } from '../values/row-writer.js';
+import { LOOK_UP, sentinelsFor, wordsToLookUp, type Dependencies } from './dependencies.js';
+import { encodeParams } from './encode.js';
+import { Exchange } from './exchange.js';
 import { Messages, SCRATCH } from './messages.js';
+import { Output } from './output.js';
 import type { Prelude } from './prelude.js';
 import { lastTypesOf } from './remembered-types.js';
-import { guardFor, TypeHints, type Plan, type StatementCache } from './statements.js';
+import { guardFor, hasClockLiteral, TypeHints, type Plan, type StatementCache } from './statements.js';
+import type { Stage } from './run.js';
 import type { Field, TypeCatalog } from './types.js';
 
+const NAME_ARRAY = 1003;
+// For this transaction. A recursive query's estimate can be high enough to be compiled, which takes far longer.
+const NO_JIT = new Messages().command("select pg_catalog.set_config('jit', 'off', true)").take();
+
+type Described = Plan & { fields: Field[] };
+
 interface Describer extends Pick<Connection, 'transaction'> {
-  exchange(messages: Messages, exchange?: Exchange): Promise<Exchange>;
+  exchange(messages: Messages, exchange?: Exchange, follower?: Exchange): Promise<Exchange>;
   /** Sent even while a cancel is on its way, and with no prelude. */
   cleanUp(messages: Messages): Promise<void>;
 }
@@ -18,6 +29,8 @@ interface Describer extends Pick<Connection, 'transaction'> {
 /** One connection's descriptions: those that it remembers, and those that it asks for. */
 export class Planner {
   readonly hints: TypeHints;
+  /** Not where the role may not read the catalog. */
+  private canLookUp = true;
 
   constructor(
     private readonly connection: Describer,
@@ -41,8 +54,22 @@ export class Planner {
     return types;
   }
 
-  describeScratch(statement: Statement): Promise<Plan & { fields: Field[] }> {
-    return this.describeAs(undefined, statement);
+  async describeScratch({ sql, types }: Statement): Promise<Described> {
+    try {
+      const typeIds = types && (await this.catalog.resolve(types));
+      const messages = describing(this.startMessages(), sql, undefined, typeIds);
+      return { ...(await this.described(await this.connection.exchange(messages))), typeIds };
+    } catch (error) {
+      return unsent(error);
+    }
+  }
+
+  /** The plan that is remembered for a borrowing's only statement. */
+  recall({ sql, lists }: Statement): Plan | undefined {
+    const plan = this.statements.get(sql);
+    // This text would give way to another, so its sentinels would not run.
+    if (plan && lists?.provisional && listsMisfit(lists, plan.params)) return undefined;
+    return plan?.sentinels && plan;
   }
 
   startMessages(): Messages {
@@ -55,6 +82,19 @@ export class Planner {
   forget(sql: string): void {
     this.statements.evict(sql);
     this.hints.forget(sql);
+  }
+
+  /**
+   * For a statement that has failed. If nothing of it has run and what was remembered may be the cause, that is
+   * forgotten and this is true. A sentinel's failure is DDL's, which is likely to have touched other statements too.
+   */
+  dropIfStale(sql: string, plan: Plan, error: Error, stage: Stage, remembered: boolean): boolean {
+    if (stage === 'execute') return false;
+    const suspect = stage === 'sentinel' || plan.guardTypeIds || (remembered && plan.sentinels);
+    if (!(suspect ? mayBeStale(error) : plan.name && mustBeStale(error))) return false;
+    if (stage === 'sentinel') this.statements.evictAll();
+    this.forget(sql);
+    return true;
   }
 
   /** Unless the text was only written to be described, what is remembered of either text may be what was wrong. */
@@ -82,15 +122,23 @@ export class Planner {
     return again;
   }
 
-  async plan(statement: Statement, options: ExecuteOptions, cacheable: boolean): Promise<Plan> {
+  async plan(
+    statement: Statement,
+    options: ExecuteOptions,
+    cacheable: boolean,
+    isFirstTry: boolean,
+  ): Promise<Plan> {
     const { sql, verb, params, types } = statement;
-    const { streaming } = options.rows;
-    if (cacheable && verb === 'select') return this.describeAs(this.statements.nextName(), statement);
     const hinted = options.rawText ? [] : this.hints.get(sql, [params], types);
-    if (streaming || !hinted) {
+    if (cacheable && (verb === 'select' || !hinted) && !statement.lists?.provisional) {
+      const plan = await this.remember(statement).catch(unsent);
+      if (plan) return plan;
+    }
+    if (options.rows.streaming || !hinted) {
       const plan = await this.describeScratch(statement);
-      if (cacheable) this.statements.set(sql, { params: plan.params });
-      return plan;
+      // DDL can come between the description and the run.
+      const guards = isFirstTry && !hinted && this.connection.transaction === 'none';
+      return guards ? { ...plan, guardTypeIds: guardFor(plan.params) } : plan;
     }
     // In a transaction, where a refusal would be the end of it, remembered types are compared afterwards.
     const guards = hinted.length > 0 && this.connection.transaction === 'none';
@@ -100,38 +148,92 @@ export class Planner {
     return { typeIds, params: assumed, guardTypeIds: guards ? guardFor(assumed) : undefined };
   }
 
-  private async describeAs(
-    name: string | undefined,
-    { sql, types }: Statement,
-  ): Promise<Plan & { fields: Field[] }> {
+  /** Describes a statement, and keeps that with its sentinels. Undefined if it can have none. */
+  private async remember({ sql, verb }: Statement): Promise<Plan | undefined> {
+    const { statements, connection } = this;
+    const words = this.canLookUp && statements.admits(sql) && wordsToLookUp(sql);
+    if (!words) return undefined;
+    const name = verb === 'select' && !hasClockLiteral(sql) ? statements.nextName() : undefined;
+    let sentinels: Plan['sentinels'];
     try {
-      const typeIds = types && (await this.catalog.resolve(types));
-      const messages = this.startMessages();
-      if (name) messages.parse(name, sql, typeIds);
-      else messages.parseScratch(sql, typeIds);
-      const { error, described } = await this.connection.exchange(
-        messages.describeStatement(name ?? SCRATCH),
-      );
-      if (error) throw error;
-      const { paramTypeIds, fields } = described![0]!;
-      await this.catalog.learn([...paramTypeIds, ...fields.map((field) => field.typeId)]);
-      const params = paramTypeIds.map((typeId) => this.catalog.get(typeId));
-      const plan = { name, typeIds, params, fields, shape: this.catalog.shapeOf(fields) };
-      if (name) this.statements.set(sql, plan);
+      let description = new Exchange();
+      const found = await this.lookUp(words, (messages) => describing(messages, sql, name), description);
+      if (description.error) throw description.error;
+      const texts = found && sentinelsFor(found);
+      if (!texts) {
+        if (found) statements.set(sql, { params: [] });
+        statements.discard({ name });
+        return undefined;
+      }
+      sentinels = texts.map((text) => statements.sentinels.acquire(text));
+      const fresh = sentinels.filter(({ isPrepared }) => !isPrepared);
+      if (fresh.length > 0) {
+        // A sentinel vouches for what came after it, so the statement is described once more.
+        const messages = this.startMessages();
+        for (const sentinel of fresh) messages.parse(sentinel.name, sentinel.text.sql);
+        description = await connection.exchange(describing(messages, sql, name));
+        if (description.error && mayBeStale(description.error)) {
+          statements.discard({ name, sentinels });
+          return undefined;
+        }
+      }
+      const { params, shape } = await this.described(description);
+      for (const sentinel of fresh) sentinel.isPrepared = true;
+      const plan = { name, params, shape, sentinels };
+      statements.set(sql, plan);
       return plan;
     } catch (error) {
-      return unsent(error);
+      statements.discard({ name, sentinels });
+      throw error;
     }
+  }
+
+  /** What `addNext` adds goes in the same write, and `next` gets its answers. Undefined if the server refuses. */
+  private async lookUp(
+    words: string[][],
+    addNext: (messages: Messages) => Messages,
+    next: Exchange,
+  ): Promise<Dependencies | undefined> {
+    const { statements, catalog } = this;
+    const types = words.map(() => catalog.get(NAME_ARRAY));
+    const name = statements.lookUpName ?? statements.nextName();
+    const messages = this.startMessages();
+    messages.bytes(NO_JIT);
+    if (!statements.lookUpName) messages.parse(name, LOOK_UP, guardFor(types));
+    messages.describeStatement(name).bind(name, encodeParams(words, types)).execute().sync();
+    const output = new Output(new RowWriter({ format: 'object' }), catalog);
+    const { error } = await this.connection.exchange(
+      addNext(messages),
+      new Exchange([undefined, output]),
+      next,
+    );
+    statements.lookUpName = error ? undefined : name;
+    if (!error) return parseRows<Dependencies>(output.result().rows)[0];
+    statements.discard({ name });
+    if ((error as OutriggerError).native?.code === '42501') this.canLookUp = false;
+    return undefined;
+  }
+
+  private async described({ error, described }: Exchange): Promise<Described> {
+    if (error) throw error;
+    const { paramTypeIds, fields } = described![0]!;
+    await this.catalog.learn([...paramTypeIds, ...fields.map((field) => field.typeId)]);
+    const params = paramTypeIds.map((typeId) => this.catalog.get(typeId));
+    return { params, fields, shape: this.catalog.shapeOf(fields) };
   }
 }
 
+function describing(messages: Messages, sql: string, name = SCRATCH, typeIds?: readonly number[]): Messages {
+  return messages.close(name).parse(name, sql, typeIds).describeStatement(name);
+}
+
 /** The statement has been dropped, or its result has changed shape. */
-export function mustBeStale(error: Error): boolean {
+function mustBeStale(error: Error): boolean {
   const native = (error as OutriggerError).native;
   return native?.code === '26000' || native?.routine === 'RevalidateCachedQuery';
 }
 
 /** Errors that an out-of-date parameter type can cause, before anything has run. A dropped one gives XX000. */
-export function mayBeStale(error: Error): boolean {
-  return mustBeStale(error) || /^(22|23|42|XX000)/.test((error as OutriggerError).native?.code ?? '');
+function mayBeStale(error: Error): boolean {
+  return mustBeStale(error) || /^(22|23|3F|42|XX000)/.test((error as OutriggerError).native?.code ?? '');
 }

@@ -8,6 +8,7 @@ import type { InertReads } from './inert-reads.js';
 import { MAX_ROW_LIMIT, Messages, type WireValue } from './messages.js';
 import { Output } from './output.js';
 import { PREPARED_BEGIN_READ_ONLY, PREPARED_ROLLBACK, type Scrubber } from './scrub.js';
+import type { Sentinel } from './sentinels.js';
 import type { StatementCache } from './statements.js';
 import type { TypeCatalog } from './types.js';
 
@@ -29,13 +30,16 @@ export class PostgresSharedWrite implements SharedWrite {
   private readonly messages = new Messages();
   private readonly exchanges: CellExchange[] = [];
   private readonly outputs: Output[] = [];
+  /** Each runs once in a write, with its first read. DDL that comes after that changes the stamp of the scrubs. */
+  private readonly sentinels: Sentinel[] = [];
+  private readonly startedAt = performance.now();
 
   constructor(private readonly connection: SharingConnection) {}
 
   add(read: SharedRead): boolean {
     const { statement } = read;
     const { statements, inertReads, scrubber, catalog } = this.connection;
-    const plan = inertReads.isKnown(statement.sql) && !statement.types && statements.get(statement);
+    const plan = inertReads.isKnown(statement.sql) && !statement.types && statements.get(statement.sql);
     if (!plan || !plan.name || statement.params.some((value) => value instanceof LargeJson)) return false;
     let values: WireValue[];
     try {
@@ -48,9 +52,18 @@ export class PostgresSharedWrite implements SharedWrite {
     const output = new Output(rows, catalog, false, plan.shape);
     if (messages.length === 0) messages.reserve(2400);
     messages.bytes(PREPARED_BEGIN_READ_ONLY);
-    messages.bind(plan.name, values).execute(rows.maxRows < MAX_ROW_LIMIT ? rows.maxRows + 1 : 0);
-    messages.bytes(PREPARED_ROLLBACK);
-    this.exchanges.push(scrubber.appendTo(messages, true, [undefined, output]));
+    messages.bind(plan.name, values);
+    const now = performance.now();
+    const steps: (Output | undefined)[] = [undefined];
+    for (const sentinel of plan.sentinels!) {
+      if (!sentinel.isDue(now) || this.sentinels.includes(sentinel)) continue;
+      this.sentinels.push(sentinel);
+      messages.bytes(sentinel.bytes);
+      steps.push(undefined);
+    }
+    steps.push(output);
+    messages.execute(rows.maxRows < MAX_ROW_LIMIT ? rows.maxRows + 1 : 0).bytes(PREPARED_ROLLBACK);
+    this.exchanges.push(scrubber.appendTo(messages, true, steps));
     this.outputs.push(output);
     return true;
   }
@@ -67,5 +80,6 @@ export class PostgresSharedWrite implements SharedWrite {
       }
       onResult(outputs[index]!.result());
     }
+    for (const sentinel of this.sentinels) sentinel.passed(this.startedAt);
   }
 }

@@ -2,10 +2,11 @@ import { createHash, randomBytes } from 'node:crypto';
 import type { Statement } from '../contract.js';
 import { Lru } from '../lru.js';
 import { tokenize } from '../sql/tokens.js';
-import { LargeJson, type Json } from '../values/json.js';
+import type { Json } from '../values/json.js';
 import { dialect } from './dialect.js';
-import { dependsOnType, TEXT_TYPES } from './encode.js';
+import { dependsOnType } from './encode.js';
 import type { Messages } from './messages.js';
+import { Sentinels, type Sentinel } from './sentinels.js';
 import type { PgType, Shape, TypeCatalog } from './types.js';
 
 /** What the server said of a statement. */
@@ -17,36 +18,41 @@ export interface Plan {
   typeIds?: readonly number[];
   /** Types to parse it with first. That Parse fails if a parameter has become binary or JSON since. */
   guardTypeIds?: readonly number[];
+  /** They fail if anything that this description rests on has changed. */
+  sentinels?: readonly Sentinel[];
   shape?: Shape;
 }
 
-interface Entry {
-  plan: Plan;
-  expiresAt: number;
-  /** It is an INSERT that compares no parameter with a column. */
-  onlyStores: boolean;
-}
-
-/** The server keeps a prepared statement's parameter types through DDL, so none is trusted for long. */
+/** How long an answer from the catalog counts, where nothing tells of a change. */
 export const MAX_AGE_MS = 10_000;
-const INTEGER_TYPES = new Set(['int2', 'int4', 'int8']);
+/** In case a description rests on something that its sentinels do not cover. */
+const MAX_WATCHED_AGE_MS = 300_000;
+/** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
+const REPLACE_INTERVAL_MS = 50;
 const MAX_SQL_LENGTH = 16 * 1024;
 const CLOCK_WORD = /(?<![a-z])(?:now|today|tomorrow|yesterday)(?![a-z])/i;
 
 /**
- * The statements that one connection remembers between borrowers. Only reads are prepared on the server:
- * a write bound to an old parameter type could store a rounded value with no error, so each write is parsed
- * again, and only its description is kept.
+ * The statements that one connection remembers between borrowers. The server keeps a prepared statement's parameter
+ * types through DDL, and its names when new objects hide them, so none is used without its sentinels. Only reads are
+ * prepared: of a write, only the description is kept.
  */
 export class StatementCache {
-  private readonly entries: Lru<string, Entry>;
+  readonly sentinels = new Sentinels(
+    () => this.nextName(),
+    (name) => this.toClose.push(name),
+  );
+  /** The name of the statement that looks dependencies up, while it is prepared. */
+  lookUpName: string | undefined;
+  private readonly entries: Lru<string, { plan: Plan; expiresAt: number }>;
   /** Random, so that behind a pooler no name can mean another connection's statement. */
   private readonly prefix = `outrigger_s${randomBytes(6).toString('hex')}_`;
   private toClose: string[] = [];
   private named = 0;
+  private addedAt = -Infinity;
 
   constructor(private readonly capacity: number) {
-    this.entries = new Lru(capacity, ({ plan }) => plan.name && this.toClose.push(plan.name));
+    this.entries = new Lru(capacity, ({ plan }) => this.discard(plan));
   }
 
   accepts({ sql, verb, types }: Statement): boolean {
@@ -55,13 +61,16 @@ export class StatementCache {
     );
   }
 
-  /** The remembered plan, in a form that is safe for these values even if DDL has changed their types. */
-  get({ sql, params }: Statement): Plan | undefined {
+  /** One without `sentinels` only says that none could be made. */
+  get(sql: string): Plan | undefined {
     const entry = this.entries.get(sql);
-    if (!entry || entry.expiresAt <= performance.now()) return undefined;
-    const { plan } = entry;
-    if (plan.name && !params.some((value, index) => mayBeRounded(value, plan.params[index]))) return plan;
-    return planForParsing(plan.params, params, entry.onlyStores);
+    return entry && entry.expiresAt > performance.now() ? entry.plan : undefined;
+  }
+
+  /** Whether a statement is worth remembering now. */
+  admits(sql: string): boolean {
+    const hasRoom = this.entries.size < this.capacity;
+    return !this.get(sql) && (hasRoom || performance.now() - this.addedAt >= REPLACE_INTERVAL_MS);
   }
 
   /** The texts of the reads that are prepared on the server. */
@@ -74,18 +83,29 @@ export class StatementCache {
   }
 
   set(sql: string, plan: Plan): void {
-    const expiresAt = plan.name && hasClockLiteral(sql) ? 0 : performance.now() + MAX_AGE_MS;
-    const onlyStores = /^\s*insert\b/i.test(sql) && !/\b(select|update|where)\b/i.test(sql);
-    this.entries.set(sql, { plan, expiresAt, onlyStores });
+    this.addedAt = performance.now();
+    this.entries.set(sql, { plan, expiresAt: this.addedAt + MAX_WATCHED_AGE_MS });
   }
 
   evict(sql: string): void {
     this.entries.evict(sql);
   }
 
+  evictAll(): void {
+    for (const [sql] of this.entries.pairs()) this.entries.evict(sql);
+  }
+
+  /** Gives up what a plan holds on the server. */
+  discard({ name, sentinels }: Pick<Plan, 'name' | 'sentinels'>): void {
+    if (name) this.toClose.push(name);
+    this.sentinels.release(sentinels);
+  }
+
   /** For when the server has dropped them all. */
   clear(): void {
     this.entries.clear();
+    this.sentinels.clear();
+    this.lookUpName = undefined;
     this.toClose = [];
   }
 
@@ -97,58 +117,11 @@ export class StatementCache {
 }
 
 /** The server reads `'now'` or `'[today,)'` when it parses them, so in a prepared statement time would stand still. */
-function hasClockLiteral(sql: string): boolean {
+export function hasClockLiteral(sql: string): boolean {
   return (
     CLOCK_WORD.test(sql) &&
     tokenize(sql, dialect.syntax).some(({ type, text }) => type === 'string' && CLOCK_WORD.test(text))
   );
-}
-
-/** Whether reading the value as this type can drop something that a wider type would keep. */
-function mayBeRounded(value: Json, type: PgType | undefined): boolean {
-  if (value === null || !type) return false;
-  if (value instanceof LargeJson && value.isArray) return type.array === true && mayBeRounded('?', type);
-  if (Array.isArray(value)) return type.array === true && value.some((item) => mayBeRounded(item, type));
-  switch (type.base) {
-    case 'float4':
-    case 'money':
-      return true;
-    case 'float8':
-      return typeof value !== 'number';
-    case 'date':
-      return typeof value !== 'string' || !/^\d{4}-\d\d-\d\d$/.test(value);
-    case 'time':
-    case 'timestamp':
-      return typeof value !== 'string' || !/^(\d{4}-\d\d-\d\d[T ]?)?[\d:.]*$/.test(value);
-    default:
-      return false;
-  }
-}
-
-/**
- * A plan that parses the statement again, so that the server reads each value as the type it has now. Only
- * the encoding rests on the old types. A column that has become binary or JSON gives an error and a second
- * try, since the old types are parsed first as a guard. Text that is only stored is pinned, which saves that
- * Parse, and so is an integer; pinned in a comparison, it would keep its operator when the column becomes `citext`. The other way
- * round the server would cast with no error, so a string for a binary or JSON parameter needs a fresh description.
- */
-function planForParsing(
-  types: Plan['params'],
-  values: readonly Json[],
-  onlyStores: boolean,
-): Plan | undefined {
-  let needsGuard = false;
-  const typeIds: number[] = [];
-  for (const [index, type] of types.entries()) {
-    const value = values[index] ?? null;
-    const isInteger = INTEGER_TYPES.has(type!.type) && Number.isSafeInteger(value);
-    const pinned = onlyStores && (isInteger || TEXT_TYPES.has(type!.base));
-    typeIds.push(pinned ? type!.typeId : 0);
-    if (pinned || value === null) continue;
-    if (dependsOnType(value) && (type!.kind === 'binary' || type!.kind === 'json')) return undefined;
-    needsGuard = true;
-  }
-  return { params: types, typeIds, guardTypeIds: needsGuard ? guardFor(types) : undefined };
 }
 
 /** The `guardTypeIds` for remembered types. */
@@ -166,9 +139,9 @@ export function keyOf(sql: string): string {
 
 /**
  * The parameter types that each text had when it last ran here, in any borrowing. They are good enough for
- * numbers, booleans and objects, which mean the same for every type that takes them: the type only shows
- * that one is meant for a binary parameter, or for `json`, which keeps its blanks. A parameter that has become
- * binary since would take their text for its bytes, so whoever uses them has to rule that out.
+ * numbers, booleans and compact objects, which mean the same for every type that takes them: the type only shows
+ * that one is meant for a binary parameter. A parameter that has become binary since would take their text for its
+ * bytes, so whoever uses them has to rule that out.
  */
 export class TypeHints {
   private readonly recent = new Lru<string, { typeIds: readonly number[]; expiresAt: number }>(HINTS);

@@ -98,6 +98,12 @@ export function documentOf(value: Json): string {
   return (typeof value === 'object' && value !== null && WRITTEN_TEXT.get(value)) || stringifyJson(value);
 }
 
+/** Whether `documentOf` can differ from `stringifyJson`. */
+export function hasWrittenText(value: Json): boolean {
+  if (value instanceof LargeJson) return value.written !== undefined;
+  return typeof value === 'object' && value !== null && WRITTEN_TEXT.has(value);
+}
+
 /** A parameter as plain text: a string as it is, anything else as JSON. */
 export function textOf(value: Json): string {
   return typeof value === 'string' ? value : stringifyJson(value);

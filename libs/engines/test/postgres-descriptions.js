@@ -1,0 +1,320 @@
+// After DDL, a statement that the connection remembers does what a new connection's does, from its next run on.
+import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
+import { Wire } from '#engines/postgres/wire.js';
+import { InLists } from '#engines/sql/lists.js';
+import { parseJson } from '#engines/values/json.js';
+import { parseRows, RowWriter } from '#engines/values/row-writer.js';
+import { until } from '../../../test/support/conditions.js';
+
+const PATH = 'early, late, public';
+const PEOPLE = "create table late.people as select 'Ann'::text as name, 1 as id";
+const BY_NAME = 'select id from people where name = ?';
+const TO_CITEXT = 'alter table people alter name type citext';
+const returning = (value) => `returns text language sql as $$ select '${value}' $$`;
+
+/** What is there at first, a read, its parameter, and DDL that gives the read another answer. */
+const CHANGES = {
+  'text becomes citext': [PEOPLE, BY_NAME, 'ann', TO_CITEXT],
+  'text becomes citext in a qualified table': [
+    'create table apart."Odd ""One""" as select \'Ann\'::text as name, 1 as id',
+    'select id from apart."Odd ""One""" where name = ?',
+    'ann',
+    'alter table apart."Odd ""One""" alter name type citext',
+  ],
+  'text becomes citext under a name with Unicode escapes': [
+    PEOPLE,
+    'select id from U&"p\\0065ople" where name = ?',
+    'ann',
+    TO_CITEXT,
+  ],
+  'text becomes citext in the table that a function returns': [
+    `${PEOPLE}; create function late.everyone() returns setof people language plpgsql
+      as 'begin return query select * from people; end'`,
+    'select id from everyone() where name = ?',
+    'ann',
+    TO_CITEXT,
+  ],
+  'text becomes citext among more columns than a result can have': [
+    `${PEOPLE}; ${['a', 'b'].map((name) => `create table late.${name} (${Array.from({ length: 900 }, (_, at) => `c${at} int`)})`).join(';')}`,
+    `${BY_NAME} and not exists (select from a, b)`,
+    'ann',
+    TO_CITEXT,
+  ],
+  'a view is made anew': [
+    `${PEOPLE}; create view late.named as table people`,
+    'select id from named where name = ?',
+    'ann',
+    'drop view named; create view late.named as select name::citext, id from people',
+  ],
+  'float4 becomes float8': [
+    'create table late.sizes as select 0.1::float4 as size',
+    'select count(*)::int from sizes where size = ?',
+    '0.1',
+    'alter table sizes alter size type float8',
+  ],
+  'a table hides another': [
+    PEOPLE,
+    BY_NAME,
+    'Ann',
+    "create table early.people as select 'Ann' as name, 2 as id",
+  ],
+  'a table is renamed to hide another': [
+    `${PEOPLE}; create table early.next as select 'Ann' as name, 2 as id`,
+    BY_NAME,
+    'Ann',
+    'alter table next rename to people',
+  ],
+  'a sequence hides one that a literal names': [
+    'create sequence late.numbers',
+    "select pg_sequence_parameters('numbers'::regclass)::text || ?",
+    '',
+    'create sequence early.numbers start 50',
+  ],
+  'a function hides another': [
+    `create function late.which(text) ${returning('late')}`,
+    'select which(?)',
+    'a',
+    `create function early.which(text) ${returning('early')}`,
+  ],
+  'a function fits better than a built-in one': [
+    PEOPLE,
+    'select upper(name::varchar) from people where name = ?',
+    'Ann',
+    `create function late.upper(varchar) ${returning('mine')}`,
+  ],
+  'a function takes another type': [
+    'create function late.shown(float4) returns text language sql as $$ select $1::text $$',
+    'select shown(?)',
+    '0.123456789012',
+    'drop function shown; create function late.shown(float8) returns text language sql as $$ select $1::text $$',
+  ],
+  'a domain hides another': [
+    'create domain late.amount as numeric(9, 1)',
+    'select ?::amount::text',
+    '1.234',
+    'create domain early.amount as numeric(9, 2)',
+  ],
+  'a field of a composite column is replaced': [
+    "create type late.place as (city text); create table late.homes as select array[row('Oslo')::place] as at",
+    'select count(*)::int from homes where at[1].city = ?',
+    'bern',
+    "alter type place drop attribute city, add attribute city citext; update homes set at = array[row('Bern')::place]",
+  ],
+};
+
+/** The same, for what is checked once a second. */
+const RARE_CHANGES = {
+  'an operator fits better': [
+    "create table late.people as select 'Ann'::varchar as name, 1 as id",
+    BY_NAME,
+    'ann',
+    `create function late.alike(varchar, varchar) returns bool language sql as 'select lower($1) = lower($2)';
+      create operator late.= (leftarg = varchar, rightarg = varchar, function = alike)`,
+  ],
+  'a cast is added': [
+    "create type late.size as enum ('s'); create table late.shirts as select 's'::size as size",
+    'select size::text || ? from shirts',
+    '',
+    `create function late.spelled(size) ${returning('small')}; create cast (size as text) with function spelled`,
+  ],
+  'enum labels are swapped': [
+    "create type late.size as enum ('s', 'm'); create table late.shirts as select 's'::size as size",
+    "select count(*)::int + ? from shirts where size = 's'",
+    '0',
+    "alter type size rename value 's' to 'xs'; alter type size rename value 'm' to 's'",
+  ],
+  'a text search configuration hides another': [
+    'create text search configuration late.words (copy = simple)',
+    "select to_tsvector('words', ?)::text",
+    'running',
+    'create text search configuration early.words (copy = english)',
+  ],
+};
+
+export function descriptionTests(harness) {
+  const asAdmin = (sql) => harness.servers.primary.query(sql);
+  const outside = (sql) => asAdmin(`set role app; set search_path = ${PATH}; ${sql}`);
+  const directly = async (sql, value) => (await outside(sql.replace('?', `'${value}'`))).map(Object.values);
+  const connect = () => harness.connect({ settings: { startupSettings: { search_path: PATH } } });
+  const stored = async () => (await outside('select v::text from kept')).map(({ v }) => v);
+  let now;
+
+  describe('a remembered description', () => {
+    beforeEach(async () => {
+      await asAdmin(`create extension if not exists citext; drop schema if exists early, late, apart cascade;
+        ${['early', 'late', 'apart'].map((name) => `create schema ${name} authorization app`).join(';')}`);
+      // No case may pass because time did.
+      now = 0;
+      vi.spyOn(performance, 'now').mockImplementation(() => now);
+    });
+    afterEach(() => vi.restoreAllMocks());
+
+    async function follows([schema, sql, value, ddl], afterMs) {
+      await outside(schema);
+      const client = await connect();
+      const read = async (options) => (await client.borrow(sql, [value], options)).rows;
+      const before = await directly(sql, value);
+      for (let run = 0; run < 7; run++) expect(await read({ readOnly: run % 2 === 0 })).toEqual(before);
+      await outside(ddl);
+      now += afterMs;
+      const after = await directly(sql, value);
+      expect(after).not.toEqual(before);
+      expect([await read(), await read({ readOnly: true })]).toEqual([after, after]);
+    }
+
+    it.each(Object.keys(CHANGES))('gives way at once when %s', (name) => follows(CHANGES[name], 0));
+
+    it.each(Object.keys(RARE_CHANGES))('gives way within a second when %s', (name) =>
+      follows(RARE_CHANGES[name], 1000),
+    );
+
+    /** Starts `work` while `ddl` is uncommitted, and commits once that makes it wait. */
+    async function behind(ddl, work) {
+      const migration = await connect();
+      await migration.connection.begin({});
+      await migration.run(ddl);
+      const working = work();
+      await until(async () => (await asAdmin('select from pg_locks where not granted')).length > 0);
+      await migration.connection.commit();
+      return working;
+    }
+
+    it('gives way to DDL that its read has waited for, and that read has its effects once', async () => {
+      await outside(`${PEOPLE}; create sequence late.runs`);
+      const client = await connect();
+      const read = () =>
+        client.borrow("select nextval('runs')::int, count(*)::int from people where name = ?", ['ann']);
+      await read();
+      expect((await behind(TO_CITEXT, read)).rows).toEqual([[2, 1]]);
+    });
+
+    it('gives way to DDL that its write has waited for', async () => {
+      await outside('create table late.kept (v bytea)');
+      const client = await connect();
+      const write = () => client.borrow('insert into kept values (?)', ['AP8=']);
+      await write();
+      await behind('alter table kept alter v type text using null', write);
+      expect(await stored()).toEqual([null, 'AP8=']);
+    });
+
+    it.each([
+      ['a lone write', (client, sql) => client.borrow(sql, ['AP8='])],
+      ['a write in a session', (client, sql) => client.run(sql, ['AP8='])],
+      ['a batch', (client, sql) => client.batch([[sql, ['AP8=']]])],
+    ])('gives way to DDL that comes between it and the first run of %s', async (_, write) => {
+      await outside('create table late.kept (v text)');
+      const client = await connect();
+      const { send } = Wire.prototype;
+      const spy = vi.spyOn(Wire.prototype, 'send').mockImplementation(function (bytes, ...receivers) {
+        if (!bytes.includes('AP8=')) return send.call(this, bytes, ...receivers);
+        spy.mockRestore();
+        void outside('alter table kept alter v type bytea using null').then(() =>
+          this.send(bytes, ...receivers),
+        );
+      });
+      await write(client, 'insert into kept values (?)');
+      expect(await stored()).toEqual(['\\x00ff']);
+    });
+
+    it('stays through time, ANALYZE, VACUUM, a new index and DDL on another table', async () => {
+      await outside(PEOPLE);
+      const client = await connect();
+      await client.borrow(BY_NAME, ['Ann']);
+      const send = vi.spyOn(Wire.prototype, 'send');
+      await asAdmin('vacuum full analyze late.people');
+      await outside('create index on people (name); create table early.other (id int)');
+      now += 60_000;
+      expect((await client.borrow(BY_NAME, ['Ann'])).rows).toEqual([[1]]);
+      expect(send).toHaveBeenCalledTimes(1);
+    });
+
+    it('serves a role that may read only some columns, and not the catalog of functions', async () => {
+      await asAdmin(`${PEOPLE}, 'x' as secret; grant select (id, name) on late.people to app`);
+      const read = async (client) => [
+        await client.borrow(BY_NAME, ['Ann']),
+        await client.borrow(BY_NAME, ['Ann']),
+      ];
+      expect(await read(await connect())).toMatchObject([{ rows: [[1]] }, { rows: [[1]] }]);
+      const client = await connect();
+      await asAdmin('revoke select on pg_proc from public');
+      const results = await read(client).finally(() => asAdmin('grant select on pg_proc to public'));
+      expect(results).toMatchObject([{ rows: [[1]] }, { rows: [[1]] }]);
+    });
+
+    it('is made again when a borrower drops a statement of the engine', async () => {
+      await outside(PEOPLE);
+      const client = await connect();
+      await client.borrow(BY_NAME, ['Ann']);
+      const prepared = "select name from pg_prepared_statements where name ~ '^outrigger_s' order by 1";
+      const { length } = await client.rows(prepared);
+      expect(length).toBeGreaterThan(2);
+      for (let at = 0; at < length; at++) {
+        await client.borrow(
+          `do $$ begin execute 'deallocate ' || (${prepared} offset ${at} limit 1); end $$`,
+        );
+        now += 1000;
+        for (const sql of [`${BY_NAME} and ${at} >= 0`, BY_NAME])
+          expect((await client.borrow(sql, ['Ann'])).rows).toEqual([[1]]);
+      }
+    });
+
+    it('leaves no sentinel on the server once its statements have gone', async () => {
+      const client = await harness.connect({ settings: { preparedStatements: 2 } });
+      const counts = new Set();
+      for (let at = 0; at < 8; at++) {
+        now += 50;
+        await outside(`create table late.t${at} (id int)`);
+        await client.borrow(`select id from late.t${at}`);
+        await client.borrow(`select missing from late.t${at}`).catch(() => undefined);
+        if (at > 1) counts.add(await client.value('select count(*)::int from pg_prepared_statements'));
+      }
+      expect(counts.size).toBe(1);
+    });
+
+    it.each(['jsonb', 'text[]'])(
+      'does not keep an empty array a list once the column is %s',
+      async (type) => {
+        await outside("create table late.kept as select 'a' as v");
+        const { connection } = await connect();
+        const sql = 'select count(*)::int from kept where v not in ($1)';
+        const count = async (value) => {
+          const { paramSets, ...written } = new InLists(sql, harness.engine.dialect).expand([[value]]) ?? {};
+          const statement = { sql, ...written, verb: 'select', params: paramSets?.[0] ?? [value] };
+          const { rows } = await connection.execute(statement, { rows: new RowWriter(), scrubFollows: true });
+          await connection.scrub();
+          return parseRows(rows)[0][0];
+        };
+        expect([await count('a'), await count([]), await count([])]).toEqual([0, 1, 1]);
+        await outside(`alter table kept alter v type ${type} using '${type === 'jsonb' ? '[]' : '{}'}'`);
+        expect([await count([]), await count([])]).toEqual([0, 0]);
+      },
+    );
+
+    const inTransaction = (work) => async (client, sql, value) => {
+      await client.connection.begin({});
+      await work(client, sql, value);
+      await client.connection.commit();
+      await client.connection.scrub();
+    };
+    const ways = {
+      'a lone write': (client, sql, value) => client.borrow(sql, [value]),
+      'a write in a session': (client, sql, value) => client.run(sql, [value]),
+      'a batch': (client, sql, value) => client.batch([[sql, [value]]]),
+      "a transaction's first write": inTransaction((client, sql, value) => client.run(sql, [value])),
+      'a later one': inTransaction((client, sql, value) =>
+        client.run('select').then(() => client.run(sql, [value])),
+      ),
+    };
+    it.each(Object.keys(ways))('keeps the blanks of a document for json alone, in %s', async (way) => {
+      await outside('create table late.kept (v text)');
+      const client = await connect();
+      const written = '{"a":   1}';
+      const forms = { text: '{"a":1}', json: written, jsonb: '{"a": 1}' };
+      for (const type of ['text', 'json', 'text', 'jsonb', 'json', 'jsonb', 'text']) {
+        await outside(`delete from kept; alter table kept alter v type ${type} using null`);
+        await ways[way](client, 'insert into kept values (?)', parseJson(written));
+        expect([type, await stored()]).toEqual([type, [forms[type]]]);
+      }
+    });
+  });
+}
