@@ -1,6 +1,8 @@
 // What only gRPC has. What it shares with REST is in test/behaviour.
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { connect } from 'node:http2';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
@@ -237,6 +239,37 @@ describe('bad input', () => {
       expect(await count()).toBe(0);
     },
   );
+});
+
+describe('headers that libraries would not send', () => {
+  /** Resolves to the headers and the trailers of the answer, together. */
+  async function sendRaw(headers, sql = 'select pg_sleep(0.05)') {
+    const message = RPCS.Query.requestSerialize({ sql });
+    const session = connect(`http://${sidecar.grpcAddress}`);
+    const usual = { ':method': 'POST', ':path': RPCS.Query.path, 'content-type': 'application/grpc' };
+    const stream = session.request({ ...usual, ...headers });
+    const answer = {};
+    for (const event of ['response', 'trailers']) stream.on(event, (got) => Object.assign(answer, got));
+    stream.end(Buffer.concat([Buffer.from([0, 0, 0, 0, message.length]), message]));
+    await once(stream.resume(), 'close');
+    session.close();
+    return answer;
+  }
+
+  test.each([
+    [{ 'grpc-timeout': '99999999H' }, { 'grpc-status': '0' }],
+    [{ 'grpc-timeout': '30000000u' }, { 'grpc-status': '0' }],
+    [{ 'grpc-timeout': 'soon' }, { 'grpc-status': '13' }],
+    [{ ':path': '/outrigger.v1.Nothing/Query' }, { 'grpc-status': '12' }],
+    [{ 'content-type': 'application/json' }, { ':status': 415 }],
+  ])('%o', async (headers, expected) => {
+    expect(await sendRaw(headers)).toMatchObject(expected);
+  });
+
+  test('an idempotency key that is not ASCII still counts', async () => {
+    const write = () => sendRaw({ 'idempotency-key': 'clé' }, 'insert into items values (77)');
+    expect([await write(), await write()]).toMatchObject([{ 'grpc-status': '0' }, { 'grpc-status': '0' }]);
+  });
 });
 
 describe('errors', () => {

@@ -1,16 +1,17 @@
-import { constants, type ServerHttp2Stream } from 'node:http2';
-import { Metadata, status, type ServerInterceptingCallInterface } from '@grpc/grpc-js';
-import type { OutriggerError } from '#errors/errors.js';
+import { constants, type OutgoingHttpHeaders, type ServerHttp2Stream } from 'node:http2';
 import { noteBytesMoved } from '#memory/garbage.js';
 import { pace } from '#memory/pace.js';
 import type { Delivery } from '#query/admission/reader-watch.js';
-import { statusOf } from './status.js';
+import { OK } from './status.js';
 
-/** What grpc-js gives an interceptor, with the private parts that are used here. Its version is pinned for them. */
-export type Rpc = ServerInterceptingCallInterface & { stream: ServerHttp2Stream; incomingEncoding: string };
-
-const OK = { code: status.OK, details: 'OK' };
-const NO_METADATA = new Metadata();
+const HEADERS = { ':status': 200, 'content-type': 'application/grpc+proto' };
+const BEFORE_MESSAGES = {
+  ...HEADERS,
+  'grpc-accept-encoding': 'identity,deflate,gzip',
+  'grpc-encoding': 'identity',
+};
+// Node would add `endStream` to its copy of these, which is slow.
+const TRAILERS_FOLLOW = { endStream: false, waitForTrailers: true, sendDate: false };
 
 /** The answering side of one RPC. It ends once; whatever comes later is dropped. */
 export class Exchange implements Delivery {
@@ -23,7 +24,7 @@ export class Exchange implements Delivery {
   private drained: Promise<void> | undefined;
   private onDrained: (() => void) | undefined;
 
-  constructor(readonly rpc: Rpc) {}
+  constructor(readonly stream: ServerHttp2Stream) {}
 
   /** Sends one message. A promise means "wait"; it never rejects. */
   write(message: Buffer): Promise<void> | undefined {
@@ -46,16 +47,13 @@ export class Exchange implements Delivery {
     }
   }
 
-  succeed(): void {
-    if (this.ended) return;
+  /** Sends the status, which is one of those in status.ts. */
+  end(trailers: OutgoingHttpHeaders = OK): void {
+    const { stream, isOver } = this;
     this.ended = true;
-    this.rpc.sendStatus(OK);
-  }
-
-  fail(error: OutriggerError): void {
-    if (this.ended) return;
-    this.ended = true;
-    this.rpc.sendStatus(statusOf(error));
+    if (isOver) return;
+    if (stream.headersSent) endWith(stream, trailers);
+    else stream.respond({ ...HEADERS, ...trailers }, { endStream: true });
   }
 
   progress(): number {
@@ -64,19 +62,19 @@ export class Exchange implements Delivery {
 
   cut(): void {
     this.ended = true;
-    this.rpc.stream.close(constants.NGHTTP2_CANCEL);
+    this.stream.close(constants.NGHTTP2_CANCEL);
     this.onDrained?.();
   }
 
   private get isOver(): boolean {
-    const { stream } = this.rpc;
+    const { stream } = this;
     return this.ended || stream.destroyed || stream.closed || stream.writableEnded;
   }
 
   private writeBytes(bytes: Buffer): Promise<void> | undefined {
     if (this.isOver) return undefined;
-    const { stream } = this.rpc;
-    this.rpc.sendMetadata(NO_METADATA);
+    const { stream } = this;
+    if (!stream.headersSent) stream.respond(BEFORE_MESSAGES, TRAILERS_FOLLOW);
     this.sentBytes += bytes.length;
     if (stream.write(bytes)) return undefined;
     return (this.drained ??= new Promise((resolve) => {
@@ -88,4 +86,9 @@ export class Exchange implements Delivery {
       stream.on('drain', done).on('close', done);
     }));
   }
+}
+
+/** Not a method: an HTTP/2 stream outlives minor collections, and so would all that its listener can reach. */
+function endWith(stream: ServerHttp2Stream, trailers: OutgoingHttpHeaders): void {
+  stream.on('wantTrailers', () => stream.sendTrailers(trailers)).end();
 }

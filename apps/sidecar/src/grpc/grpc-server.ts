@@ -4,7 +4,6 @@ import {
   Server,
   ServerCredentials,
   type ConnectionInjector,
-  type ServerInterceptingCall,
   type ServiceDefinition,
   type UntypedHandleCall,
 } from '@grpc/grpc-js';
@@ -17,8 +16,7 @@ import { Admin } from '../admin/admin.js';
 import { HolderView } from '../admin/holder-view.js';
 import { Health } from '../ops/health.js';
 import { fileDescriptors } from './descriptors.js';
-import { RpcPipeline } from './rpc-pipeline.js';
-import type { Rpc } from './exchange.js';
+import { RpcPipeline, type RpcHandler } from './rpc-pipeline.js';
 import { GrpcHealth, healthSchema } from './grpc-health.js';
 import { methodsOf } from './methods.js';
 import { definitionsOf, schema } from './schema.js';
@@ -28,8 +26,11 @@ const MAX_STREAMS_PER_CONNECTION = 1024;
 const KEEPALIVE_MS = 120_000;
 // For health checks and reflection, which grpc-js reads itself, and which need no token.
 const MAX_OTHER_MESSAGE_BYTES = 16 * 1024;
-// What grpc-js is left with when an RPC has been taken from it.
-const TAKEN = { start() {} } as unknown as ServerInterceptingCall;
+
+/** Where grpc-js takes each HTTP/2 stream. That is private, and its version is pinned for it. */
+interface StreamIntake {
+  _streamHandler(interceptors: unknown, ...request: Parameters<RpcHandler>): void;
+}
 
 /**
  * A grpc-js server that is given its sockets by GrpcPort. Nest's gRPC transport is not used: it wraps each RPC in
@@ -50,7 +51,9 @@ export class GrpcServer {
       fileDescriptorProtos.push(file);
       await giveWay();
     }
-    const reflection = new ReflectionService({ files: { fileDescriptorProtos } } as unknown as PackageDefinition);
+    const reflection = new ReflectionService({
+      files: { fileDescriptorProtos },
+    } as unknown as PackageDefinition);
     await giveWay();
     reflection.addToServer(created.server);
     await giveWay();
@@ -60,16 +63,13 @@ export class GrpcServer {
   private constructor(app: ModuleRef) {
     const anywhere = { strict: false };
     const gateway = app.get(Gateway, anywhere);
-    const handlers = new Map<string, (rpc: Rpc) => void>();
+    const handlers = new Map<string | undefined, RpcHandler>();
     const server = (this.server = createServer(handlers));
     const pipeline = new RpcPipeline(gateway.admission);
     const methods = methodsOf(gateway, app.get(Admin, anywhere), app.get(HolderView, anywhere));
     const services = servicesOf(schema);
-    for (const service of services) {
-      for (const rpc of service.methodsArray)
-        handlers.set(pathOf(rpc), pipeline.handlerFor(rpc, methods[rpc.name]!));
-      addService(server, service);
-    }
+    for (const rpc of services.flatMap(({ methodsArray }) => methodsArray))
+      handlers.set(pathOf(rpc), pipeline.handlerFor(rpc, methods[rpc.name]!));
     this.health = new GrpcHealth(app.get(Health, anywhere), services.map(nameOf));
     const { check, watch } = this.health;
     addService(server, healthSchema.lookupService('Health'), (rpc) => (rpc.name === 'Watch' ? watch : check));
@@ -88,28 +88,30 @@ export class GrpcServer {
   }
 }
 
-/** grpc-js parses the headers, keeps the deadline and sends the status. `handlers` read and write the messages. */
-function createServer(handlers: ReadonlyMap<string, (rpc: Rpc) => void>): Server {
-  return new Server({
+/** grpc-js keeps the connections, and answers whatever `handlers` has no path for. */
+function createServer(handlers: ReadonlyMap<string | undefined, RpcHandler>): Server {
+  const server = new Server({
     'grpc.enable_channelz': 0,
     'grpc.max_concurrent_streams': MAX_STREAMS_PER_CONNECTION,
     'grpc.keepalive_time_ms': KEEPALIVE_MS,
     'grpc.max_receive_message_length': MAX_OTHER_MESSAGE_BYTES,
-    interceptors: [
-      ({ path }, rpc) => {
-        const handler = handlers.get(path);
-        handler?.(rpc as Rpc);
-        return handler ? TAKEN : (rpc as ServerInterceptingCall);
-      },
-    ],
   });
+  const intake = server as unknown as StreamIntake;
+  const handleOther = intake._streamHandler.bind(server);
+  intake._streamHandler = (interceptors, stream, headers) => {
+    const isGrpc = headers['content-type']?.startsWith('application/grpc');
+    const handler = isGrpc && handlers.get(headers[':path']);
+    if (handler) handler(stream, headers);
+    else handleOther(interceptors, stream, headers);
+  };
+  return server;
 }
 
-/** Messages stay bytes on their way through grpc-js. Without `handlerFor`, the RPCs are only made known to it. */
+/** Messages stay bytes on their way through grpc-js. */
 function addService(
   server: Server,
   service: protobuf.Service,
-  handlerFor?: (rpc: protobuf.Method) => unknown,
+  handlerFor: (rpc: protobuf.Method) => unknown,
 ): void {
   const asIs = (bytes: Buffer): Buffer => bytes;
   const coding = {
@@ -124,14 +126,14 @@ function addService(
       {
         path: pathOf(rpc),
         requestStream: false,
-        responseStream: !!handlerFor && !!rpc.responseStream,
+        responseStream: !!rpc.responseStream,
         ...coding,
       },
     ]),
   );
   server.addService(
     definition,
-    Object.fromEntries(service.methodsArray.map((rpc) => [rpc.name, handlerFor?.(rpc) as UntypedHandleCall])),
+    Object.fromEntries(service.methodsArray.map((rpc) => [rpc.name, handlerFor(rpc) as UntypedHandleCall])),
   );
 }
 

@@ -84,7 +84,7 @@ export class MessageReader {
   /** Whatever else comes is dropped. An HTTP/2 stream outlives minor collections, and so would what it refers to. */
   close(): void {
     this.closed = true;
-    this.stream.off('data', this.onData).off('end', this.onEnd);
+    this.stream.off('data', this.onData).off('end', this.onEnd).resume();
     this.wake?.();
   }
 

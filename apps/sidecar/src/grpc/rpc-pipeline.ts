@@ -1,32 +1,29 @@
-import type { Metadata } from '@grpc/grpc-js';
+import type { IncomingHttpHeaders, ServerHttp2Stream } from 'node:http2';
 import type protobuf from 'protobufjs';
-import { invalidRequest, type OutriggerError } from '#errors/errors.js';
+import { invalidRequest } from '#errors/errors.js';
 import { paced } from '#memory/pace.js';
-import type { Admission, CallHeaders } from '#query/admission/admission.js';
-import type { Call, Operation } from '#query/admission/call.js';
+import type { Admission } from '#query/admission/admission.js';
+import type { Call } from '#query/admission/call.js';
 import { watchReader } from '#query/admission/reader-watch.js';
-import { decide } from '#query/once.js';
+import { Deadline, timeoutOf } from './deadline.js';
 import { converterFor, decodeMessage, type Body } from './decode.js';
 import { encoderFor } from './encode.js';
-import { Exchange, type Rpc } from './exchange.js';
+import { Exchange } from './exchange.js';
 import { isLarge, piecesOf, piecesOfRow } from './large-answer.js';
 import { decodeInSteps, LARGE_MESSAGE_BYTES } from './large-request.js';
 import { MessageReader } from './message-reader.js';
 import type { Method, Streams } from './method.js';
+import { BAD_TIMEOUT, statusOf } from './status.js';
 
-// Work is cancelled this far ahead of the client's deadline, so that the verdict can still reach it.
-const MARGIN_SHARE = 0.2;
-const MAX_MARGIN_MS = 1000;
-// If the server has not confirmed the cancel with this much of the margin left, the client is told so.
-const ANSWER_SHARE = 0.4;
+export type RpcHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => void;
+
 const FIRST_MESSAGE_MS = 30_000;
-const CHANGES_NOTHING = new Set<Operation>(['describe', 'metadata', 'status']);
 
 /** gRPC's side of admission, which all RPCs share: it reads the metadata, the deadline and the messages. */
 export class RpcPipeline {
   constructor(private readonly admission: Admission) {}
 
-  handlerFor(definition: protobuf.Method, method: Method): (rpc: Rpc) => void {
+  handlerFor(definition: protobuf.Method, method: Method): RpcHandler {
     const { admission } = this;
     const requestType = definition.resolvedRequestType!;
     const answerType = definition.resolvedResponseType!;
@@ -34,10 +31,17 @@ export class RpcPipeline {
     const decode = (bytes: Buffer): Body => convert(decodeMessage(requestType, bytes));
     const encode = encoderFor(answerType);
 
-    const serve = async (exchange: Exchange, call: Call, metadata: Metadata): Promise<void> => {
-      const { stream, incomingEncoding } = exchange.rpc;
-      const reader = new MessageReader(stream, incomingEncoding, admission, call);
-      const deadlineTimer = followDeadline(call, exchange);
+    const serve = async (
+      exchange: Exchange,
+      headers: IncomingHttpHeaders,
+      timeoutMs: number,
+    ): Promise<void> => {
+      const { stream } = exchange;
+      const call = admission.begin(method.operation, 'grpc');
+      const hangUp = (): unknown => exchange.ended || call.hangUp();
+      stream.on('close', hangUp);
+      const reader = new MessageReader(stream, String(headers['grpc-encoding']), admission, call);
+      const deadline = timeoutMs === Infinity ? undefined : new Deadline(call, exchange, timeoutMs);
       const send: Streams['send'] = (answer) => {
         if (Buffer.isBuffer(answer)) return exchange.write(answer);
         return isLarge(answer)
@@ -49,7 +53,7 @@ export class RpcPipeline {
           exchange.cut(),
         );
       try {
-        admission.identify(call, headersOf(metadata));
+        admission.identify(call, headers);
         const bytes = await (definition.requestStream ? firstOf(call, reader) : reader.only());
         const isSmall = definition.requestStream || bytes.length <= LARGE_MESSAGE_BYTES;
         const body = isSmall ? decode(bytes) : await paced(decodeInSteps(requestType, bytes), call);
@@ -60,69 +64,30 @@ export class RpcPipeline {
         exchange.answering = true;
         const sending = answer || !definition.responseStream ? send(answer ?? {}) : undefined;
         if (sending) await watchReader(call, sending, exchange);
-        exchange.succeed();
+        exchange.end();
         admission.succeed(call);
       } catch (thrown) {
         const error = admission.explain(call, thrown);
-        exchange.fail(error);
+        exchange.end(statusOf(error));
         admission.fail(call, error);
       }
-      clearTimeout(deadlineTimer);
+      deadline?.clear();
+      // An HTTP/2 stream outlives minor collections, and so would all that its listener refers to.
+      stream.off('close', hangUp);
       reader.close();
     };
 
-    return (rpc) => {
-      rpc.stream.removeAllListeners('data');
-      // An HTTP/2 stream outlives minor collections, and so would all that its listener refers to.
-      let hangUp: (() => unknown) | undefined;
-      rpc.start({
-        onReceiveMetadata(metadata) {
-          const [exchange, call] = [new Exchange(rpc), admission.begin(method.operation, 'grpc')];
-          hangUp = () => exchange.ended || call.hangUp();
-          void serve(exchange, call, metadata).then(() => (hangUp = undefined));
-        },
-        onCancel: () => void hangUp?.(),
-        onReceiveMessage: ignore,
-        onReceiveHalfClose: ignore,
-      });
+    return (stream, headers) => {
+      // It closes after an error, and that is all there is to do.
+      const exchange = new Exchange(stream.on('error', ignore));
+      const timeoutMs = timeoutOf(headers);
+      if (Number.isNaN(timeoutMs)) exchange.end(BAD_TIMEOUT);
+      else void serve(exchange, headers, timeoutMs);
     };
   }
 }
 
 function ignore(): void {}
-
-function headersOf(metadata: Metadata): CallHeaders {
-  return {
-    authorization: textOf(metadata, 'authorization'),
-    traceparent: textOf(metadata, 'traceparent'),
-    tracestate: textOf(metadata, 'tracestate'),
-    'idempotency-key': textOf(metadata, 'idempotency-key'),
-  };
-}
-
-function textOf(metadata: Metadata, key: string): string | undefined {
-  return metadata.get(key)[0] as string | undefined;
-}
-
-/** Answers just ahead of the client's deadline, since a bare DEADLINE_EXCEEDED leaves a write in doubt. */
-function followDeadline(call: Call, exchange: Exchange): NodeJS.Timeout | undefined {
-  const deadline = Number(exchange.rpc.getDeadline());
-  if (deadline === Infinity) return undefined;
-  const left = Math.max(1, deadline - Date.now());
-  const margin = Math.min(left * MARGIN_SHARE, MAX_MARGIN_MS);
-  call.transportTimeoutMs = Math.ceil(left - margin);
-  return setTimeout(answerBeforeDeadline, Math.ceil(left - margin * ANSWER_SHARE), call, exchange);
-}
-
-function answerBeforeDeadline(call: Call, exchange: Exchange): void {
-  if (!call.datasource && call.memory.isWaiting) return call.abort(call.memory.budget.spent());
-  call.hangUp();
-  // No status can follow half a message, and the work is done.
-  if (exchange.answering) return;
-  const mayWrite = exchange.mayWrite && !CHANGES_NOTHING.has(call.operation);
-  const { error } = decide({ kind: 'unfinished', mayWrite }, new Error('The gRPC deadline is about to pass'));
-  exchange.fail(error as OutriggerError);
-}
 
 async function* requestsOf(reader: MessageReader, decode: (bytes: Buffer) => Body): AsyncGenerator<Body> {
   for (let bytes; (bytes = await reader.next(false));) yield decode(bytes);

@@ -1,5 +1,6 @@
-// Errors as gRPC statuses, with a Problem among the details of a google.rpc.Status.
-import { Metadata, status, type StatusObject } from '@grpc/grpc-js';
+// The trailers that end an RPC. An error has a Problem among the details of a google.rpc.Status.
+import type { OutgoingHttpHeaders } from 'node:http2';
+import { status } from '@grpc/grpc-js';
 import type { Result } from '#engines/contract.js';
 import { OutriggerError, type ErrorCode } from '#errors/errors.js';
 import { PartialBatchError } from '#query/answers.js';
@@ -50,17 +51,25 @@ const encodeProblem = encoderFor(messageType('Problem'));
 /** For a message of over twice the limit, to which the first release answered as gRPC libraries do. */
 export class FarTooLargeError extends OutriggerError {}
 
-export function statusOf(error: OutriggerError): StatusObject {
+export const OK = plainStatus(status.OK, 'OK');
+export const PAST_DEADLINE = plainStatus(status.DEADLINE_EXCEEDED, 'Deadline exceeded');
+export const BAD_TIMEOUT = plainStatus(status.INTERNAL, 'Invalid grpc-timeout value');
+
+export function statusOf(error: OutriggerError): OutgoingHttpHeaders {
   const usual = STATUS[error.code];
   const safe = INVITES_RETRY.has(usual) && !error.retryable ? status.FAILED_PRECONDITION : usual;
   const code = error instanceof FarTooLargeError ? status.RESOURCE_EXHAUSTED : safe;
   const details = cut(`${error.code}: ${error.message}`, MAX_MESSAGE_BYTES);
-  const metadata = new Metadata();
-  metadata.set('grpc-status-details-bin', richStatus(code, details, problemOf(error)));
+  const trailers = plainStatus(code, details);
+  trailers['grpc-status-details-bin'] = richStatus(code, details, problemOf(error)).toString('base64');
   // A negative pushback overrules whatever retry policy a client has.
-  if (!error.retryable) metadata.set('grpc-retry-pushback-ms', '-1');
-  else if (error.code === 'pool_exhausted') metadata.set('grpc-retry-pushback-ms', '1000');
-  return { code, details, metadata };
+  if (!error.retryable) trailers['grpc-retry-pushback-ms'] = '-1';
+  else if (error.code === 'pool_exhausted') trailers['grpc-retry-pushback-ms'] = '1000';
+  return trailers;
+}
+
+function plainStatus(code: status, message: string): OutgoingHttpHeaders {
+  return { 'grpc-status': String(code), 'grpc-message': encodeURI(message) };
 }
 
 /** Gives up what matters least until it fits. The indexes, which tell what a batch has committed, always stay. */
@@ -103,7 +112,7 @@ function richStatus(code: status, message: string, problem: Buffer): Buffer {
   return out.take();
 }
 
-/** The result is well formed, which grpc-js needs. */
+/** The result is well formed, which `encodeURI` needs. */
 function cut(text: string, maxBytes: number): string {
   const bytes = Buffer.from(text.slice(0, maxBytes + 1));
   if (bytes.length <= maxBytes) return bytes.toString();
