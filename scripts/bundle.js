@@ -10,7 +10,9 @@ const folder = join(root, 'dist/bin');
 
 // Database drivers, gRPC, Redis and the tracing SDK stay as they are installed.
 const FRAMEWORKS = /^(@nestjs\/|fastify|rxjs|reflect-metadata|zod|pino|prom-client)/;
-const OPTIONAL_TO_FRAMEWORKS = /^(@grpc\/|ioredis|protobufjs)/;
+// The frameworks name these, and load them only for features that are not used here.
+const OPTIONAL_TO_FRAMEWORKS =
+  /^(@grpc\/|ioredis|protobufjs|light-my-request|@fastify\/(ajv|fast-json-stringify)-compiler)/;
 const PACKAGE_FOLDER = /^.*[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/;
 
 const isOurs = (path) => path.startsWith(join(root, 'dist'));
@@ -30,6 +32,15 @@ const keepAddresses = {
   },
 };
 
+/** Nest's own logger is off, yet would load the system's locale data to format its dates. */
+const plainTimestamps = {
+  name: 'plain-timestamps',
+  load: (id) =>
+    /@nestjs.common.*format-log-timestamp\.util\.js$/.test(id)
+      ? 'export const formatLogTimestamp = () => new Date().toISOString();'
+      : null,
+};
+
 function licenceOf(packageFolder) {
   const { name, version, license } = JSON.parse(readFileSync(join(packageFolder, 'package.json'), 'utf8'));
   const file = readdirSync(packageFolder).find((entry) => /^licen[cs]e/i.test(entry));
@@ -42,7 +53,7 @@ const { output } = await build({
   input: { outrigger: './dist/apps/sidecar/src/main.js' },
   platform: 'node',
   external: isExternal,
-  plugins: [keepAddresses],
+  plugins: [keepAddresses, plainTimestamps],
   // These comments would hold the paths of the machine that builds.
   experimental: { attachDebugInfo: 'none' },
   // Nest names many optional packages, which it loads only for features that are not used here.

@@ -44,6 +44,7 @@ export class RestServer {
     }
     this.adapter = new FastifyAdapter({
       skipMiddie: true,
+      schemaController: { compilersFactory: { buildValidator: noSchemas, buildSerializer: noSchemas } },
       serverFactory: (handler: RequestListener) => {
         this.framework = handler;
         return this.server;
@@ -71,6 +72,11 @@ export class RestServer {
     await new Promise((resolve) => this.server.close(resolve));
     clearTimeout(timer);
   }
+}
+
+/** Stands in for Fastify's schema compilers, which are slow to load. */
+function noSchemas(): never {
+  throw new Error('No route may have a Fastify schema');
 }
 
 function secureOptions({ cert, key, clientCa }: NonNullable<Settings['tls']>): TlsOptions {
