@@ -23,6 +23,8 @@ export interface Sidecar extends Controls {
   grpcAddress?: string;
   /** `host:port`, or the path of a Unix socket. */
   postgresAddress?: string;
+  /** Counts the requests that have no answer yet. */
+  inFlight: () => number;
   /** Resolves once a shutdown has ended. */
   stopped: Promise<void>;
   /** Stops now, rolling back what is open. */
@@ -59,7 +61,7 @@ export async function startSidecar(
   try {
     await app.init();
     const opsUrl = await app.get(OpsServer).listen();
-    const { datasources } = app.get(Gateway);
+    const { datasources, admission } = app.get(Gateway);
     await datasources.apply(settings.current);
     const queries = app.get(QueryController);
     const httpUrl = await rest.listen((response) => queries.answerQuery(response));
@@ -70,7 +72,8 @@ export async function startSidecar(
     await lifecycle.start();
     if (lifecycle.state === 'serving')
       settings.log.info({ httpUrl, grpcAddress, postgresAddress, opsUrl }, 'Serving');
-    return { httpUrl, grpcAddress, postgresAddress, opsUrl, settings, lifecycle, stopped, stop };
+    const inFlight = (): number => admission.inFlight;
+    return { httpUrl, grpcAddress, postgresAddress, opsUrl, settings, lifecycle, inFlight, stopped, stop };
   } catch (error) {
     await stop();
     throw error;

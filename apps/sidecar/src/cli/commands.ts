@@ -2,7 +2,6 @@ import { parseArgs, type ParseArgsConfig } from 'node:util';
 import { FLAG_OPTIONS, flagHelp } from '#config/flags.js';
 import { messageOf } from '#errors/errors.js';
 import { version } from '../version.js';
-import { loadWithSmallHeap } from './heap.js';
 import type { Run } from './run.js';
 
 interface Command {
@@ -98,7 +97,7 @@ export async function runCommand([name = '', ...args]: string[]): Promise<number
   }
   if (parsed.values.help) return print(helpFor(name, command));
   try {
-    return await (await loadWithSmallHeap(() => command.load())).run(parsed.values, parsed.positionals);
+    return await (await command.load()).run(parsed.values, parsed.positionals);
   } catch (error) {
     return complain(messageOf(error), 1);
   }

@@ -3,32 +3,51 @@
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
-const ENOUGH_YOUNG_BYTES = 12 * 2 ** 20;
+/** The young generation's size, in two halves, and how full a half is when it is collected. */
+const YOUNG = {
+  usual: { bytes: 16 * 2 ** 20, percent: 50 },
+  /** Requests that queue would outlive two collections of the usual one, and fill the old generation. */
+  crowded: { bytes: 32 * 2 ** 20, percent: 100 },
+};
+const CROWD = { requests: 256, lingerMs: 1000 };
 
-let youngMayGrow = true;
+const flags = new Map<string, number | boolean>();
 
-export async function loadWithSmallHeap<T>(load: () => Promise<T>): Promise<T> {
-  // What loading allocates lives on, which V8 takes as a reason to grow its young generation.
-  letYoungGrow(false);
+/** What loading allocates lives on, which V8 takes as a reason to grow its young generation. */
+export function holdYoungGeneration(): void {
+  setFlag('semi-space-growth-factor', 1);
+}
+
+/** `inFlight` counts the requests that have no answer yet. */
+export function keepHeapSmall(inFlight: () => number): void {
   // Node 24 would finish a full collection in one pause as soon as a minor one is due, and not in steps.
-  if (process.versions.node.startsWith('24.')) setFlagsFromString('--no-separate-gc-phases');
-  try {
-    return await load();
-  } finally {
-    // Otherwise a burst that queues has V8 put later requests straight into the old generation.
-    setFlagsFromString('--no-allocation-site-pretenuring');
-    setFlagsFromString('--heap-growing-percent=30');
-    setFlagsFromString('--minor-gc-task-trigger=50');
-    // A limit on the young generation can be given only on Node's command line.
-    new PerformanceObserver(() => letYoungGrow(youngBytes() < ENOUGH_YOUNG_BYTES)).observe({ type: 'gc' });
-  }
+  if (process.versions.node.startsWith('24.')) setFlag('separate-gc-phases', false);
+  // Otherwise a burst that queues has V8 put later requests straight into the old generation.
+  setFlag('allocation-site-pretenuring', false);
+  setFlag('heap-growing-percent', 30);
+  let crowdedUntil = 0;
+  // A limit on the young generation can be given only on Node's command line.
+  const steer = (): void => {
+    const now = performance.now();
+    if (inFlight() >= CROWD.requests) crowdedUntil = now + CROWD.lingerMs;
+    const { bytes, percent } = now < crowdedUntil ? YOUNG.crowded : YOUNG.usual;
+    // It only ever doubles, and is reported a little off its size.
+    const share = youngBytes() / bytes;
+    setFlag('semi-space-growth-factor', share < 0.75 ? 2 : 1);
+    setFlag('minor-gc-task-trigger', percent);
+    // This has the next full collection shrink it.
+    setFlag('optimize-for-size', share > 1.5);
+  };
+  steer();
+  new PerformanceObserver(steer).observe({ type: 'gc' });
 }
 
 function youngBytes(): number {
   return getHeapSpaceStatistics().find((space) => space.space_name === 'new_space')?.space_size ?? 0;
 }
 
-function letYoungGrow(allowed: boolean): void {
-  if (allowed !== youngMayGrow) setFlagsFromString(`--semi-space-growth-factor=${allowed ? 2 : 1}`);
-  youngMayGrow = allowed;
+function setFlag(name: string, value: number | boolean): void {
+  if (flags.get(name) === value) return;
+  flags.set(name, value);
+  setFlagsFromString(typeof value === 'number' ? `--${name}=${value}` : `--${value ? '' : 'no-'}${name}`);
 }

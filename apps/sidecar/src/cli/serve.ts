@@ -1,5 +1,6 @@
 import { createLogger } from '#telemetry/log.js';
 import type { Controls } from '../sidecar.js';
+import { launch } from './launch.js';
 import type { Run } from './run.js';
 
 export const run: Run = async (flags) => {
@@ -17,8 +18,7 @@ export const run: Run = async (flags) => {
   // A refusal has been logged already.
   process.on('SIGHUP', () => void listening.then(({ settings }) => settings.reload()).catch(() => undefined));
 
-  const { startSidecar } = await import('../sidecar.js');
-  const sidecar = await startSidecar({ flags, env: process.env }, onListening);
+  const sidecar = await launch({ flags, env: process.env }, onListening);
   await sidecar.stopped;
   return 0;
 };

@@ -1,0 +1,10 @@
+import type { Sidecar, startSidecar } from '../sidecar.js';
+import { holdYoungGeneration, keepHeapSmall } from './heap.js';
+
+/** Loads and starts a sidecar that has the process to itself. */
+export async function launch(...args: Parameters<typeof startSidecar>): Promise<Sidecar> {
+  holdYoungGeneration();
+  const sidecar = await (await import('../sidecar.js')).startSidecar(...args);
+  keepHeapSmall(sidecar.inFlight);
+  return sidecar;
+}
