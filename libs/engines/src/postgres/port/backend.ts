@@ -44,6 +44,7 @@ interface OwnExchange {
 export const SCRATCH = `outrigger_${randomBytes(8).toString('hex')}`;
 const ROLLBACK = message(FromClient.Query, 'ROLLBACK\0');
 const DISCARD_ALL = message(FromClient.Query, 'DISCARD ALL\0');
+const CLOSE_SCRATCH = Buffer.concat([close(SCRATCH), SYNC]);
 const OWN_TIMEOUT_MS = 10_000;
 const ERROR_HEAD_BYTES = 64 * 1024;
 const CANCEL_AGAIN_MS = 200;
@@ -85,7 +86,7 @@ export class Backend extends PostgresConnection {
     this.processId = login.processId;
     login.socket.removeAllListeners('data');
     // A plain socket's chunk lies in a buffer that all of them share.
-    login.onData((chunk, length) => this.receive(login.tls ? chunk : Buffer.from(chunk.subarray(0, length))));
+    login.onData((chunk, length) => this.receive(login.tls ? chunk : copyOf(chunk, length)));
     login.socket.on('drain', () => this.client?.drained());
     login.socket.once('close', () =>
       this.own?.settle(new ConnectionLostError('The connection closed', false)),
@@ -127,7 +128,7 @@ export class Backend extends PostgresConnection {
 
   /** Runs statements in one transaction of their own. No answer to the client may be outstanding. */
   ask(statements: OwnStatement[]): Promise<Row[]> {
-    return this.exchangeOwn(own(statements), 2);
+    return this.exchangeOwn(own(statements), 1);
   }
 
   override async scrub(): Promise<boolean> {
@@ -137,7 +138,7 @@ export class Backend extends PostgresConnection {
       ['RESET ROLE', []],
       ['select pg_catalog.setseed($1)', [String(Math.random() * 2 - 1)]],
     ]);
-    await this.exchangeOwn([...first, ...rest], first.length + 2);
+    await this.exchangeOwn([...first, ...rest], first.length + 1);
     return !this.tainted;
   }
 
@@ -230,7 +231,12 @@ export class Backend extends PostgresConnection {
         this.farewell = { code: fields.code, panic: fields.severity === 'PANIC', bytes: message(type, body) };
         return stream.drop();
       }
-      if (own) own.error ??= toError(fields);
+      if (own && !own.error) {
+        own.error = toError(fields);
+        // The server skips the Close that was sent along.
+        own.readiesLeft++;
+        this.write(CLOSE_SCRATCH);
+      }
     } else if (own && type === FromServer.DataRow) own.rows.push(readRow(buffer, start));
 
     if (client && (!own || type === FromServer.Notification)) client.answer(stream);
@@ -238,21 +244,27 @@ export class Backend extends PostgresConnection {
   }
 }
 
-/** Two Syncs, so that the scratch statement is closed after an error too. */
 function own(statements: OwnStatement[]): Buffer[] {
   const messages = statements.flatMap(([sql, ...valueSets]) => [
     close(SCRATCH),
     parse(SCRATCH, sql),
     ...valueSets.flatMap((values) => run(SCRATCH, values)),
   ]);
-  return [...messages, SYNC, close(SCRATCH), SYNC];
+  return [...messages, CLOSE_SCRATCH];
+}
+
+function copyOf(chunk: Buffer, length: number): Buffer {
+  const copy = Buffer.allocUnsafe(length);
+  chunk.copy(copy, 0, 0, length);
+  return copy;
 }
 
 function readRow(buffer: Buffer, start: number): Row {
-  let at = start + 2;
-  return Array.from({ length: buffer.readUInt16BE(start) }, () => {
+  const row: Row = [];
+  for (let cells = buffer.readUInt16BE(start), at = start + 2; cells > 0; cells--) {
     const length = buffer.readInt32BE(at);
     at += 4 + Math.max(0, length);
-    return length < 0 ? null : buffer.toString('latin1', at - length, at);
-  });
+    row.push(length < 0 ? null : buffer.toString('latin1', at - length, at));
+  }
+  return row;
 }

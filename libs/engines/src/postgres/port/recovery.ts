@@ -1,12 +1,13 @@
 // What a session does about the work that a lost backend leaves unanswered. Its host decides which way to go.
 import type { Interruption } from '../../port.js';
 import type { Answers } from './answers.js';
+import type { ClientMessage } from './client-message.js';
 import { Journal } from './journal.js';
 import { LostTransaction } from './lost-transaction.js';
 import { FromClient } from './messages.js';
 import type { Requests } from './requests.js';
 import type { Statements } from './statements.js';
-import type { MessageStream } from './stream.js';
+import type { MessageStream, Span } from './stream.js';
 
 const { CopyData, CopyDone, CopyFail, Flush, Query } = FromClient;
 const UNANSWERED = new Set<number>([CopyData, CopyDone, CopyFail, Flush]);
@@ -34,6 +35,7 @@ export class Recovery {
 
   constructor(
     private readonly input: MessageStream,
+    private readonly message: ClientMessage,
     private readonly requests: Requests,
     private readonly answers: Answers,
     private readonly statements: Statements,
@@ -45,9 +47,9 @@ export class Recovery {
     return this.current?.inDoubt === true;
   }
 
-  /** A message has gone to the backend. `bytes` are undefined if it could not be sent again. */
-  sent(bytes: Buffer | undefined): void {
-    this.journal.add(bytes);
+  /** A message has gone to the backend. `span` is undefined if it could not be sent again. */
+  sent(span: Span | undefined): void {
+    this.journal.add(span);
     this.taken();
   }
 
@@ -95,7 +97,7 @@ export class Recovery {
     const readOnlyMessages = readOnly ? journal.lengthOf(batches) + (unfinished?.readOnlyMessages ?? 0) : 0;
     this.current = { batches, inDoubt: readOnly, readOnlyMessages };
     this.requests.guard.forcesReadOnly = readOnly;
-    this.input.unshift(messages);
+    this.input.unshift(messages.map(({ buffer, from, to }) => buffer.subarray(from, to)));
     this.reset();
   }
 
@@ -114,7 +116,7 @@ export class Recovery {
   answerAlone(): boolean {
     const { lost, input } = this;
     if (!lost) return false;
-    const expected = this.requests.identify();
+    const expected = this.message.identify();
     // A ROLLBACK with more behind it. It does no harm outside a transaction, so a backend can run the whole.
     if (
       input.type === Query &&

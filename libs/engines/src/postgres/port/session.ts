@@ -12,6 +12,7 @@ import type {
 import { readFields, toError } from '../server-errors.js';
 import { Answers } from './answers.js';
 import type { Backend, BackendClient } from './backend.js';
+import { ClientMessage } from './client-message.js';
 import { hangUp } from './login.js';
 import {
   errorResponse,
@@ -20,39 +21,19 @@ import {
   IDLE,
   int32,
   message,
-  parameterStatus,
   protocolViolation,
   READY,
   TERMINATE,
 } from './messages.js';
 import type { PostgresPort } from './port.js';
 import { Recovery } from './recovery.js';
+import { Reports } from './reports.js';
 import { Requests } from './requests.js';
 import { SessionState } from './state.js';
 import { Statements } from './statements.js';
 import { MessageStream } from './stream.js';
 
-const {
-  Bind,
-  Close,
-  CopyData,
-  CopyDone,
-  CopyFail,
-  Describe,
-  Execute,
-  Flush,
-  FunctionCall,
-  Parse,
-  Query,
-  Sync,
-  Terminate,
-} = FromClient;
-
-/** The longest body of each message that a client may send, as the server has it. */
-const MAX_SIZES: number[] = [];
-for (const type of [Bind, CopyData, FunctionCall, Parse, Query]) MAX_SIZES[type] = 2 ** 30 - 6;
-for (const type of [Close, CopyFail, Describe, Execute]) MAX_SIZES[type] = 9996;
-for (const type of [CopyDone, Flush, Sync, Terminate]) MAX_SIZES[type] = 0;
+const { CopyData, CopyDone, CopyFail, Flush, FunctionCall, Query, Sync, Terminate } = FromClient;
 
 /** How much of a message is gathered before it is sent on, and so about how much input a client can make us hold. */
 const HEAD_BYTES = 64 * 1024;
@@ -68,18 +49,17 @@ export class Session implements PortSession, BackendClient {
   private working = false;
   /** A statement of our own runs, which the host does not know of. */
   private renaming = false;
-  private nameWasReset = false;
   private welcomed = false;
   /** Its state went with its backend, so it ends once it has its answer. */
   private stranded = false;
   private ended = false;
   private pumping = false;
   private answeredAt = 0;
-  /** The settings that the client has been told. */
-  private readonly told = new Map<string, string>();
   private readonly input = new MessageStream();
   private readonly statements: Statements;
   private readonly state: SessionState;
+  private readonly current: ClientMessage;
+  private readonly reports: Reports;
   private readonly answers: Answers;
   private readonly requests: Requests;
   private readonly recovery: Recovery;
@@ -96,16 +76,19 @@ export class Session implements PortSession, BackendClient {
     this.state = new SessionState(startup.applicationName, port.functionSettings, () =>
       options.customSettings(),
     );
+    this.current = new ClientMessage(this.input, this.statements);
+    this.reports = new Reports(startup.applicationName, this.state);
     this.answers = new Answers(this.statements, this.state);
     this.requests = new Requests(
       this.input,
+      this.current,
       this.answers,
       this.statements,
       this.state,
       options.readOnly,
       host,
     );
-    this.recovery = new Recovery(this.input, this.requests, this.answers, this.statements, (bytes) =>
+    this.recovery = new Recovery(this.input, this.current, this.requests, this.answers, this.statements, (bytes) =>
       this.write(bytes),
     );
     socket.write(message(FromServer.Authentication, int32(0)));
@@ -147,11 +130,7 @@ export class Session implements PortSession, BackendClient {
     const parameters = this.backend?.parameters ?? this.port.parametersOf(this.kind);
     if (!parameters) return false;
     const { processId, secret } = this.options.key;
-    const name = this.backend?.parameters.get('application_name') ?? this.startup.applicationName;
-    const own = new Map(parameters).set('application_name', name);
-    // A standby may have let it in while there was no primary, and drivers shun a server that says so.
-    if (!this.options.readOnly && own.has('in_hot_standby')) own.set('in_hot_standby', 'off');
-    const reports = this.differences(own);
+    const reports = this.reports.atLogin(parameters, this.backend !== undefined, this.options.readOnly);
     this.write(
       Buffer.concat([...reports, message(FromServer.BackendKey, int32(processId) + int32(secret)), READY]),
     );
@@ -182,7 +161,7 @@ export class Session implements PortSession, BackendClient {
     if (this.backend) this.backend.client = undefined;
     this.backend?.throttle(false);
     this.backend = undefined;
-    this.nameWasReset = false;
+    this.reports.nameWasReset = false;
     this.statements.leaveBackend();
   }
 
@@ -250,11 +229,11 @@ export class Session implements PortSession, BackendClient {
     if (fatal) return this.terminate(fatal);
     if (!this.welcomed || !input.next() || !input.head(HEAD_BYTES)) return this.terminate(error);
     const simple = input.type === Query || input.type === FunctionCall;
-    const begins = this.requests.begins();
+    const begins = this.current.begins;
     input.drop();
     recovery.taken();
     // Statements that are sent without regard to a failed BEGIN would each commit by themselves.
-    if (begins && (this.startup.applicationName === 'psql' || this.pipelinesPastBatch(simple)))
+    if (begins && (this.startup.applicationName === 'psql' || this.current.pipelinesPastBatch(simple)))
       return this.terminate(error);
     this.write(errorResponse('ERROR', error));
     if (simple) this.ready();
@@ -279,7 +258,7 @@ export class Session implements PortSession, BackendClient {
   answer(stream: MessageStream): void {
     const { answers, recovery } = this;
     answers.releaseIfDue(stream);
-    if (stream.type === FromServer.ParameterStatus) this.reported(stream);
+    if (stream.type === FromServer.ParameterStatus) this.reports.relay(stream, this.backend!, this.working);
     else if (stream.type === FromServer.ReadyForQuery) {
       const hidden = answers.current?.hidden;
       answers.read(stream);
@@ -305,7 +284,7 @@ export class Session implements PortSession, BackendClient {
       !this.answers.skipping &&
       this.backend!.status === IDLE
     ) {
-      if (this.nameWasReset) return void this.rename();
+      if (this.reports.nameWasReset) return void this.rename();
       this.working = false;
       this.requests.settle();
       this.host.idle();
@@ -325,10 +304,8 @@ export class Session implements PortSession, BackendClient {
   /** Deals with the current message. False if it has to wait. */
   private take(): boolean {
     const { input, answers } = this;
-    const { type, size } = input;
-    const maxSize = MAX_SIZES[type];
-    if (maxSize === undefined) throw protocolViolation(`invalid frontend message type ${type}`);
-    if (size < 0 || size > maxSize) throw protocolViolation('invalid message length');
+    const { type } = input;
+    this.current.check();
     if (this.renaming || !input.head(type === CopyData ? 0 : HEAD_BYTES)) return false;
     if (type === Terminate) {
       this.end(GRACE_MS.terminated);
@@ -355,21 +332,21 @@ export class Session implements PortSession, BackendClient {
       input.drop();
       return true;
     }
-    if (!this.backend && this.requests.prepareBegin()) {
+    if (!this.backend && this.current.prepareBegin()) {
       this.recovery.taken();
       this.write(message(FromServer.ParseComplete));
       return true;
     }
-    this.working = this.host.begin(this.requests.mayPin());
+    this.working = this.host.begin(this.current.mayPin);
     return this.working && this.send();
   }
 
   private send(): boolean {
     const { input, recovery } = this;
     const inTransaction = this.backend!.status !== IDLE;
-    const bytes = inTransaction || this.answers.copyingIn ? undefined : input.bytes();
+    const span = inTransaction || this.answers.copyingIn ? undefined : input.span();
     if (!this.requests.send()) return false;
-    recovery.sent(bytes);
+    recovery.sent(span);
     return true;
   }
 
@@ -395,35 +372,9 @@ export class Session implements PortSession, BackendClient {
     return !this.state.unrecorded && this.pins.length === 0 && !this.statements.incomplete;
   }
 
-  /** Whether the client has sent anything behind the batch whose first message has been dropped. */
-  private pipelinesPastBatch(ended: boolean): boolean {
-    const { input } = this;
-    if (ended) return input.unreadBytes > 0;
-    while (input.next() && input.size >= 0 && input.head(0)) {
-      if (input.type === Sync) return input.unreadBytes > 5;
-      input.drop();
-    }
-    return false;
-  }
-
-  private reported(stream: MessageStream): void {
-    const [name = '', value = ''] = stream.body().split('\0');
-    if (this.working) this.state.noteReport(name, this.told.get(name), value);
-    if (name === 'application_name') {
-      const { applicationName } = this.startup;
-      this.nameWasReset = value !== applicationName && value === this.backend!.initialParameters.get(name);
-      if (this.nameWasReset || value === applicationName) {
-        for (const report of this.differences(new Map([[name, applicationName]]))) stream.inject(report);
-        return stream.drop();
-      }
-    }
-    this.told.set(name, value);
-    stream.pass();
-  }
-
   private async rename(): Promise<void> {
     const backend = this.backend!;
-    this.nameWasReset = false;
+    this.reports.nameWasReset = false;
     this.renaming = true;
     await this.state.restoreApplicationName(backend).catch(() => undefined);
     this.renaming = false;
@@ -431,13 +382,7 @@ export class Session implements PortSession, BackendClient {
   }
 
   private report(backend: Backend): void {
-    if (!backend.midMessage) for (const report of this.differences(backend.parameters)) this.write(report);
-  }
-
-  private differences(parameters: ReadonlyMap<string, string>): Buffer[] {
-    const changed = [...parameters].filter(([name, value]) => this.told.get(name) !== value);
-    for (const [name, value] of changed) this.told.set(name, value);
-    return changed.map(([name, value]) => parameterStatus(name, value));
+    if (!backend.midMessage) for (const report of this.reports.differences(backend.parameters)) this.write(report);
   }
 
   private clientDrained(): void {

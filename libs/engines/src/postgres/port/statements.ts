@@ -1,3 +1,4 @@
+import { ByName } from './by-name.js';
 import type { Hints } from './hints.js';
 
 /** The server compares no more of a name. */
@@ -42,7 +43,7 @@ export function columnsOf(rowDescription: string): string {
 /** A client's statements, each recorded once the server has accepted it. */
 export class Statements {
   bytes = 0;
-  private readonly byName = new Map<string, Statement>();
+  private readonly byName = new ByName<Statement>();
 
   constructor(
     private readonly maxBytes: number,
@@ -51,7 +52,7 @@ export class Statements {
 
   /** Whether one could not be kept, and may yet be used. An unnamed one that has run seldom is. */
   get incomplete(): boolean {
-    return [...this.byName.values()].some(
+    return this.byName.values().some(
       ({ sql, name, bound }) => sql === undefined && (name !== '' || !bound),
     );
   }
@@ -82,12 +83,12 @@ export class Statements {
   }
 
   clear(): void {
-    for (const name of this.byName.keys()) this.delete(name);
+    for (const { name } of this.byName.values()) this.delete(name);
   }
 
   /** For DEALLOCATE ALL, which spares the unnamed statement. */
   deleteNamed(): void {
-    for (const name of this.byName.keys()) if (name !== '') this.delete(name);
+    for (const { name } of this.byName.values()) if (name !== '') this.delete(name);
   }
 
   /** Forgets those that the backend had and no longer lists, since SQL has deallocated them. */

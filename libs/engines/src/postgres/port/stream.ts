@@ -4,6 +4,13 @@ const EMPTY = Buffer.alloc(0);
 /** Sees the part of a passed message that lay beyond its head, piece by piece. */
 export type Tap = (piece: Buffer, last: boolean) => void;
 
+/** Where a whole message lies, with its header. It costs less to make than a Buffer. */
+export interface Span {
+  readonly buffer: Buffer;
+  readonly from: number;
+  readonly to: number;
+}
+
 /**
  * Walks the messages that flow one way, and collects the bytes to send on. Neighbours that pass stay one slice
  * of the chunk that they came in, and of a large message only the head is ever gathered.
@@ -16,6 +23,8 @@ export class MessageStream {
   buffer: Buffer = EMPTY;
   start = 0;
   end = 0;
+  /** Changes whenever the current message, or how much of it is in hand, may have. */
+  version = 0;
   /** `buffer` from `from` to `at` is to be sent on; from `at` it is unread, and `later` follows it. */
   private from = 0;
   private at = 0;
@@ -104,6 +113,10 @@ export class MessageStream {
     return this.whole ? this.buffer.subarray(this.start - HEADER, this.end) : undefined;
   }
 
+  span(): Span | undefined {
+    return this.whole ? { buffer: this.buffer, from: this.start - HEADER, to: this.end } : undefined;
+  }
+
   /** Its receiver is gone: drops what was to be sent on, and the rest of a message that has been passed. */
   discard(): void {
     this.take();
@@ -136,6 +149,7 @@ export class MessageStream {
       this.from = to;
     }
     this.at = to;
+    this.version++;
     if (this.rest === 0 && this.trailer) this.inject(this.trailer);
   }
 
@@ -153,6 +167,7 @@ export class MessageStream {
     this.cut();
     this.buffer = buffer;
     this.from = this.at = 0;
+    this.version++;
   }
 
   private cut(): void {

@@ -176,28 +176,3 @@ export class Transaction {
     return found;
   }
 }
-
-const MAX_PORTALS = 1000;
-
-/** The Bind that made each portal, so that an Execute is known by its statement. */
-export class Portals {
-  private unnamed: Expected | undefined;
-  private readonly named = new Map<string, Expected>();
-
-  set(name: string, bind: Expected): void {
-    if (name === '') return void (this.unnamed = bind);
-    if (this.named.size === MAX_PORTALS) this.named.clear();
-    this.named.set(name, bind);
-  }
-
-  /** For a message of this type that names the portal. */
-  expected(type: number, name: string): Expected {
-    const bind = name === '' ? this.unnamed : this.named.get(name);
-    return { type, action: bind?.action ?? 'opaque', hints: bind?.hints };
-  }
-
-  clear(): void {
-    this.unnamed = undefined;
-    if (this.named.size > 0) this.named.clear();
-  }
-}
