@@ -1,5 +1,4 @@
-import type { Probe } from '#engines/contract.js';
-import type { CancelKey, Interruption, PinReason, PortSession, SessionHost } from '#engines/port.js';
+import type { CancelKey, PinReason, PortSession, SessionHost } from '#engines/port.js';
 import { ConnectionLostError, OutriggerError } from '#errors/errors.js';
 import type { PooledConnection } from '#topology/pooled-connection.js';
 import type { Access } from '#topology/router.js';
@@ -8,11 +7,12 @@ import type { AdmittedCall, Call } from '../admission/call.js';
 import type { Caller } from '../admission/caller.js';
 import type { Datasource } from '../datasources/datasource.js';
 import type { Holder } from '../sessions/holders.js';
-import { decide, type RelayedAttempt } from '../once.js';
 import { acquire } from '../routed/acquire.js';
-import { resolveCommit, takesTickets } from '../routed/lost-commit.js';
+import { takesTickets } from '../routed/lost-commit.js';
+import { LostWork } from './lost-work.js';
 import { PinPlace } from './pin-place.js';
 import { Transit } from './transit.js';
+import { Turn } from './turn.js';
 
 /** What a client needs of the port that it belongs to. */
 export interface ClientOwner {
@@ -35,13 +35,6 @@ export interface ClientIdentity {
   readonly key: CancelKey;
 }
 
-/** While others wait, a client keeps its backend this long, so that a handover is not paid for each statement... */
-const TURN_MS = 20;
-/** ...or, where a busy server has let it run fewer transactions than these meanwhile, up to this long... */
-const TURN_TRANSACTIONS = 40;
-const LONGEST_TURN_MS = 50;
-/** ...but only if it speaks again within this time, as it did before. */
-const LINGER_MS = 2;
 /** A client whose state may have changed is probed at once, but at most this often unless it surely has. */
 const PROBE_INTERVAL_MS = 100;
 const MAX_LOST_BACKENDS = 8;
@@ -56,6 +49,8 @@ const MAX_LOST_BACKENDS = 8;
 export class PortClient implements SessionHost {
   readonly session: PortSession;
   private readonly transit: Transit;
+  private readonly lostWork: LostWork;
+  private readonly turn = new Turn();
   private pooled: PooledConnection | undefined;
   /** Where `pooled` is from. A reload can have replaced it. */
   private lender: Datasource | undefined;
@@ -67,16 +62,9 @@ export class PortClient implements SessionHost {
   private granted = false;
   /** The client has run something since the latest probe. */
   private spoke = false;
-  /** The latest work that was run again. */
-  private rerun: RelayedAttempt | undefined;
   private readonly place = new PinPlace();
   /** The waiting statement needs a place. */
   private mayPin = false;
-  private lentAt = 0;
-  /** Those that it has ended on this backend. */
-  private transactions = 0;
-  private idleSince = 0;
-  private quick = false;
   private probedAt = -Infinity;
   private lingerTimer: NodeJS.Timeout | undefined;
   private probeTimer: NodeJS.Timeout | undefined;
@@ -93,6 +81,7 @@ export class PortClient implements SessionHost {
       cutOff: (reason) => this.session.terminate(reason),
     });
     this.session = openSession(this);
+    this.lostWork = new LostWork(this.session, { succeed: () => this.finishCall(), fail: (thrown) => this.failCall(thrown) });
   }
 
   get state(): 'active' | 'waiting' | 'idle' {
@@ -114,7 +103,7 @@ export class PortClient implements SessionHost {
       pooled,
       caller: this.identity.caller.name,
       transport: 'postgres',
-      since: pins.length > 0 ? this.lentAt : call!.startedAt,
+      since: pins.length > 0 ? this.turn.startedAt : call!.startedAt,
       idleSince: this.session.quietSince,
       transaction: pooled.connection.transaction,
       reasons: pins,
@@ -127,6 +116,7 @@ export class PortClient implements SessionHost {
     if (this.session.welcome()) return this.session.resume();
     const call = this.admit();
     if (!call) return;
+    startClock(call);
     this.run(async () => {
       // While there is no primary, a secondary can tell a client what it needs to get in.
       if (!(await this.obtain(call, this.identity.access === 'write' ? 'auto' : 'read'))) return;
@@ -137,19 +127,18 @@ export class PortClient implements SessionHost {
   }
 
   begin(mayPin: boolean): boolean {
+    const isNew = !this.call;
     const call = (this.call as AdmittedCall | undefined) ?? this.admit();
-    if (!call || this.step) return false;
-    const { pooled } = this;
-    const usable = pooled && !call.aborted && (this.granted || this.mayKeep(pooled));
-    this.mayPin = mayPin;
-    if (!usable || (mayPin && !this.place.take(this.lender!.pinLimit, false))) {
-      this.run(() => this.obtain(call));
+    if (!call) return false;
+    if (this.step || !this.isReadyFor(call, mayPin)) {
+      if (isNew) startClock(call);
+      if (!this.step) this.run(() => this.obtain(call));
       return false;
     }
-    pooled.unpark();
+    this.pooled!.unpark();
     call.stopClock();
-    call.server = pooled.server;
-    this.quick = call.startedAt - this.idleSince < LINGER_MS;
+    call.server = this.pooled!.server;
+    this.turn.spoke(call.startedAt);
     this.granted = false;
     return (this.working = this.spoke = true);
   }
@@ -161,20 +150,18 @@ export class PortClient implements SessionHost {
   shouldYield(): boolean {
     const { pooled } = this;
     if (!pooled || this.owner.draining || this.owner.alwaysHandOver || !this.mayKeep(pooled)) return true;
-    return pooled.isWanted && this.pins.length === 0 && this.isTurnOver(performance.now());
+    return pooled.isWanted && this.pins.length === 0 && this.turn.isOver(performance.now());
   }
 
   idle(): void {
     this.working = false;
     this.finishCall();
-    this.idleSince = performance.now();
-    this.transactions++;
+    this.turn.answered(performance.now());
     this.rest();
   }
 
   rerunFailed(error: OutriggerError): OutriggerError | undefined {
-    const verdict = decide(this.rerun!, error);
-    return verdict.action === 'fail' && verdict.error !== error ? this.failCall(verdict.error) : undefined;
+    return this.lostWork.rerunFailed(error);
   }
 
   buffered(bytes: number, blocked: boolean): void {
@@ -213,8 +200,12 @@ export class PortClient implements SessionHost {
     return !this.call && !this.step && !this.closed;
   }
 
-  private isTurnOver(now: number): boolean {
-    return now >= this.lentAt + (this.transactions < TURN_TRANSACTIONS ? LONGEST_TURN_MS : TURN_MS);
+  /** Whether a transaction can start at once. If so, and it may pin the client, a place has been taken for that. */
+  private isReadyFor(call: Call, mayPin: boolean): boolean {
+    const { pooled } = this;
+    this.mayPin = mayPin;
+    if (!pooled || call.aborted || !(this.granted || this.mayKeep(pooled))) return false;
+    return !mayPin || this.place.take(this.lender!.pinLimit, false);
   }
 
   private admit(): AdmittedCall | undefined {
@@ -222,7 +213,7 @@ export class PortClient implements SessionHost {
     const call = (this.call = owner.admission.begin('transaction', 'postgres'));
     call.caller = this.identity.caller;
     try {
-      return call.admit(owner.draining && this.lender ? this.lender : owner.datasourceFor(this));
+      return call.admitUntimed(owner.draining && this.lender ? this.lender : owner.datasourceFor(this));
     } catch (error) {
       this.session.terminate(this.failCall(error));
       return undefined;
@@ -293,9 +284,9 @@ export class PortClient implements SessionHost {
     pooled.use = identity.access;
     pooled.onLost = this.lose;
     try {
+      const since = performance.now();
       await session.attach(pooled.connection, takesTickets(call, pooled));
-      this.lentAt = performance.now();
-      this.transactions = 0;
+      this.turn.start(since, performance.now(), pooled.server.pool.stats());
     } catch (error) {
       this.release();
       if (error instanceof ConnectionLostError) {
@@ -322,19 +313,23 @@ export class PortClient implements SessionHost {
     if (!pooled) return;
     if (!pinned && (owner.alwaysHandOver || !this.mayKeep(pooled))) return this.run(() => this.handOver());
     if (this.spoke && (pinned || session.hinted || this.place.isHeld)) {
-      const waitMs = this.probedAt + PROBE_INTERVAL_MS - this.idleSince;
+      const waitMs = this.probedAt + PROBE_INTERVAL_MS - this.turn.idleSince;
       if (waitMs <= 0 || ((session.changed || this.place.isWanted) && !pinned))
         return this.run(() => this.probe());
       this.probeTimer ??= setTimeout(this.probeIfResting, waitMs);
     }
-    if (pinned || !pooled.isWanted || !this.quick || this.isTurnOver(this.idleSince))
+    if (pinned || !pooled.isWanted || !this.turn.isWorthLingering)
       pooled.park(this.reclaim, this.pins);
     else if (this.lingerTimer) this.lingerTimer.refresh();
-    else this.lingerTimer = setTimeout(this.stopLingering, LINGER_MS);
+    else this.lingerTimer = setTimeout(this.stopLingering, this.turn.lingerMs);
   }
 
   private readonly stopLingering = (): void => {
-    if (this.isResting) this.pooled?.park(this.reclaim, this.pins);
+    const { idleSince } = this.turn;
+    // Timers run before sockets are read, so the client may have spoken long since.
+    setImmediate(() => {
+      if (this.isResting && this.turn.idleSince === idleSince) this.pooled?.park(this.reclaim, this.pins);
+    });
   };
 
   private readonly probeIfResting = (): void => {
@@ -356,43 +351,20 @@ export class PortClient implements SessionHost {
     if (!interruption) return;
     const call = this.call as AdmittedCall;
     this.working = false;
-    call.setTimeout(call.datasource.settings.timeoutMs);
-    this.run(() => this.recover(call, interruption, pooled!.probe));
+    startClock(call);
+    this.run(() => this.lostWork.recover(call, interruption, pooled!.probe));
   };
-
-  /** Does as `decide` says about the work that a lost backend has left unanswered. */
-  private async recover(call: AdmittedCall, interruption: Interruption, issuer: Probe): Promise<void> {
-    const { session } = this;
-    const { ticket, actsWithoutId, isRerun } = interruption;
-    const { reruns = 0, inDoubt } = (isRerun && this.rerun) || {};
-    const attempt: RelayedAttempt = { kind: 'relayed', ...interruption, reruns, inDoubt };
-    const loss = new ConnectionLostError('The server went away or was replaced', true);
-    const verdict = decide(attempt, loss);
-    if (verdict.action === 'rerun') {
-      this.rerun = { ...attempt, reruns: (call.reruns = verdict.reruns), inDoubt: verdict.inDoubt };
-      session.rerun(verdict.inDoubt !== undefined);
-      return this.finishCall();
-    }
-    try {
-      if (verdict.action === 'fail') throw verdict.error;
-      await resolveCommit(call, { ticket: ticket!, issuer, actsWithoutId }, loss);
-    } catch (thrown) {
-      const error = this.failCall(thrown);
-      const isLost = error.code === 'transaction_lost' || error.code === 'unavailable';
-      return isLost ? session.answerLost(error) : session.terminate(error);
-    }
-    this.finishCall();
-    session.answerCommitted();
-  }
 
   private async probe(): Promise<void> {
     if (this.closed || !this.pooled) return;
     this.spoke = false;
+    const since = performance.now();
     await this.session.probe().catch((error) => {
       if (!(error instanceof ConnectionLostError)) throw error;
       this.lose();
     });
     this.probedAt = performance.now();
+    this.turn.probeMs = this.probedAt - since;
     if (this.pooled && this.pins.length > 0) this.place.hold(this.lender!.pinLimit);
     else this.place.release();
     const refusal = this.pins.length > 0 && !this.closed ? this.owner.checkPins(this) : undefined;
@@ -410,9 +382,15 @@ export class PortClient implements SessionHost {
   private release(): void {
     this.pooled?.release();
     this.place.release();
-    this.pooled = undefined;
+    clearTimeout(this.lingerTimer);
+    this.pooled = this.lingerTimer = undefined;
     this.spoke = this.granted = false;
   }
+}
+
+/** Only a wait has a deadline. */
+function startClock(call: AdmittedCall): void {
+  call.setTimeout(call.datasource.settings.timeoutMs);
 }
 
 export function shuttingDown(): OutriggerError {

@@ -44,7 +44,8 @@ interface OwnExchange {
 export const SCRATCH = `outrigger_${randomBytes(8).toString('hex')}`;
 const ROLLBACK = message(FromClient.Query, 'ROLLBACK\0');
 const DISCARD_ALL = message(FromClient.Query, 'DISCARD ALL\0');
-const CLOSE_SCRATCH = Buffer.concat([close(SCRATCH), SYNC]);
+const CLOSE_SCRATCH = close(SCRATCH);
+const CLOSE_AND_SYNC = Buffer.concat([CLOSE_SCRATCH, SYNC]);
 const OWN_TIMEOUT_MS = 10_000;
 const ERROR_HEAD_BYTES = 64 * 1024;
 const CANCEL_AGAIN_MS = 200;
@@ -65,6 +66,8 @@ export class Backend extends PostgresConnection {
   readonly processId: number;
   /** What the login left in the session, as a trigger can. A scrub takes it away, so each new client is given it. */
   loginRecord: SessionRecord = { settings: new Map(), user: '', role: 'none' };
+  /** Once it has one, it keeps it. */
+  hasTemporarySchema = false;
   /** From the latest ReadyForQuery. */
   status: number = IDLE;
   client: BackendClient | undefined;
@@ -235,7 +238,7 @@ export class Backend extends PostgresConnection {
         own.error = toError(fields);
         // The server skips the Close that was sent along.
         own.readiesLeft++;
-        this.write(CLOSE_SCRATCH);
+        this.write(CLOSE_AND_SYNC);
       }
     } else if (own && type === FromServer.DataRow) own.rows.push(readRow(buffer, start));
 
@@ -245,12 +248,13 @@ export class Backend extends PostgresConnection {
 }
 
 function own(statements: OwnStatement[]): Buffer[] {
-  const messages = statements.flatMap(([sql, ...valueSets]) => [
-    close(SCRATCH),
-    parse(SCRATCH, sql),
-    ...valueSets.flatMap((values) => run(SCRATCH, values)),
-  ]);
-  return [...messages, CLOSE_SCRATCH];
+  const messages = [];
+  for (const [sql, ...valueSets] of statements) {
+    messages.push(CLOSE_SCRATCH, parse(SCRATCH, sql));
+    for (const values of valueSets) messages.push(...run(SCRATCH, values));
+  }
+  messages.push(CLOSE_AND_SYNC);
+  return messages;
 }
 
 function copyOf(chunk: Buffer, length: number): Buffer {

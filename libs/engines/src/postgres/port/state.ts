@@ -1,59 +1,11 @@
 // A client's settings and role: read from the backend that it leaves, and applied to the next.
 import { ConnectionLostError, OutriggerError } from '#errors/errors.js';
 import type { PinReason } from '../../port.js';
-import type { Backend, OwnStatement, SessionRecord } from './backend.js';
+import type { Backend, SessionRecord } from './backend.js';
 import { isSettingName, type Hints } from './hints.js';
+import { probeStatements } from './probe-sql.js';
 import { QuietFunctions } from './quiet-functions.js';
 
-/** One row for each pin, setting and prepared statement. `$1` lists custom settings, which no catalog does. */
-const probeSql = (moreNames: string): string => `
-with known as (select name, setting, source from pg_catalog.pg_show_all_settings())
-select 'setting', name, setting from known where source = 'session' and name <> 'statement_timeout'
-union all select 'custom', name, pg_catalog.current_setting(name, true)
-  from (select pg_catalog.unnest(pg_catalog.string_to_array($1, ',')) ${moreNames}) as names (name)
-  where pg_catalog.lower(name) not in (select pg_catalog.lower(name) from known)
-union all select 'identity', pg_catalog.current_setting('session_authorization'), pg_catalog.current_setting('role')
-union all select case when from_sql then 'prepare' else 'statement' end, name, null
-  from pg_catalog.pg_prepared_statement()
-union all select 'temporary', null, null where pg_catalog.pg_my_temp_schema() <> 0 and exists (
-  select from pg_catalog.pg_depend
-  where refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass and refobjid = pg_catalog.pg_my_temp_schema())
-union all select 'advisory_lock', null, null where exists (
-  select from pg_catalog.pg_lock_status() where locktype = 'advisory' and pid = pg_catalog.pg_backend_pid())
-union all select 'listen', null, null where exists (select from pg_catalog.pg_listening_channels())
-union all select 'cursor', null, null where exists (select from pg_catalog.pg_cursor() where is_holdable)`;
-
-/** The custom settings that users' own functions name after SET or set_config. */
-const NAMES_IN_FUNCTIONS = String.raw`union select pg_catalog.replace(found[1], '"', '') from pg_catalog.pg_proc,
-  pg_catalog.regexp_matches(case when prosrc = '' then pg_catalog.pg_get_functiondef(oid) else prosrc end,
-    $$\mset(?:_config\s*\(\s*e?'+|\s+(?:session\s+)?)([\w"]+(?:\.[\w"]+)+)$$, 'gi') as found
-  where oid >= 16384 and (prosrc = '' or prosrc ilike '%set%')`;
-
-/** A name can reach set_config through a variable or another function, so any string counts that names a setting. */
-const STRINGS_IN_FUNCTIONS = String.raw`
-  union select found[1] from pg_catalog.pg_proc,
-  pg_catalog.regexp_matches(prosrc, $$['$]([a-z_][a-z_0-9]*(?:\.[a-z_][a-z_0-9]*)+)['$]$$, 'gi') as found
-  where oid >= 16384 and pg_catalog.current_setting(found[1], true) <> ''
-    and exists (select from pg_catalog.pg_proc where oid >= 16384 and prosrc ilike '%set_config%')`;
-
-/** Runs first: records the client's time limit, and lifts it for the probe. */
-const TIMEOUT = `select 'setting', 'statement_timeout', pg_catalog.current_setting('statement_timeout'),
-  pg_catalog.set_config('statement_timeout', '0', true)`;
-const PROBE = probeSql('');
-const probeWithFunctions = (
-  strings: boolean,
-): string => `${probeSql(NAMES_IN_FUNCTIONS + (strings ? STRINGS_IN_FUNCTIONS : ''))}
-union all select 'functions', null, pg_catalog.sum(pg_catalog.pg_column_size(prosrc))::pg_catalog.text
-  from pg_catalog.pg_proc where oid >= 16384`;
-
-/** Leaves a mark for the transaction if `lastval()` is set. Caught inside, its error stays out of the log. */
-const LASTVAL = `do $$ begin
-  perform pg_catalog.lastval(), pg_catalog.set_config('outrigger.lastval', 'set', true);
-exception
-  when object_not_in_prerequisite_state then null;
-  when insufficient_privilege then perform pg_catalog.set_config('outrigger.lastval', 'set', true);
-end $$`;
-const LASTVAL_RESULT = `select 'sequence' where pg_catalog.current_setting('outrigger.lastval', true) = 'set'`;
 const APPLY = 'select pg_catalog.set_config($1, $2, false)';
 
 /** SET TRANSACTION leaves these marked as the session's. */
@@ -197,17 +149,19 @@ export class SessionState {
     const readFunctions = functions.isStale(this.mayHaveRunFunction);
     const { readsStrings } = functions;
     const given = new Set([...this.names, ...this.operatorNames(), ...functions.names]);
-    const statements: OwnStatement[] = [
-      [TIMEOUT, []],
-      [readFunctions ? probeWithFunctions(readsStrings) : PROBE, [[...given].join()]],
-    ];
-    if (this.readsSequence) statements.push([LASTVAL, []], [LASTVAL_RESULT, []]);
+    const { hasTemporarySchema } = backend;
+    const statements = probeStatements({
+      names: [...given],
+      functions: !readFunctions ? 'nowhere' : readsStrings ? 'in any string' : 'after set',
+      temporaryObjects: hasTemporarySchema,
+      lastval: this.readsSequence,
+    });
     const readSources = this.mayHaveRunFunction && functions.quiet.isStale;
     if (readSources) statements.push(functions.quiet.question);
     this.changed = false;
     let rows;
     try {
-      rows = await backend.ask(statements);
+      rows = withoutDefined(await backend.ask(statements));
     } catch (error) {
       if (error instanceof ConnectionLostError) throw error;
       if (readFunctions && readsStrings && (error as OutriggerError).fields?.sqlState === NOT_PERMITTED) {
@@ -219,6 +173,10 @@ export class SessionState {
       for (const name of this.names)
         if (/[\x80-\xff]/.test(name) && !this.record?.settings.has(name)) this.names.delete(name);
       return undefined;
+    }
+    if (!hasTemporarySchema && rows.some(([kind]) => kind === 'temporary')) {
+      backend.hasTemporarySchema = true;
+      return this.probe(backend);
     }
     if (readFunctions) {
       const found = rows.filter(
@@ -285,4 +243,15 @@ export class SessionState {
     if (this.names.size < (likely ? MAX_NAMES : MAX_POSSIBLE_NAMES)) this.names.add(name);
     else if (likely && !this.names.has(name)) this.tooManyNames = true;
   }
+}
+
+/** A setting that the server knows is carried only if the session has set it, whoever names it. */
+function withoutDefined(rows: (string | null)[][]): (string | null)[][] {
+  const listed = rows.filter(([kind]) => kind === 'setting' || kind === 'defined');
+  const known = new Set(listed.map(([, name]) => asciiLowerCase(name!)));
+  return rows.filter(([kind, name]) => kind !== 'defined' && (kind !== 'custom' || !known.has(asciiLowerCase(name!))));
+}
+
+function asciiLowerCase(name: string): string {
+  return name.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 }
