@@ -1,8 +1,9 @@
 // What the clients of the PostgreSQL port meet when a backend or the primary is lost.
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { m, RawClient } from '../postgres-port/raw.js';
 import { connect } from '../postgres-port/rig.js';
 import { until } from '../support/conditions.js';
+import { PASSWORDS } from '../support/postgres.js';
 import { postgresAdapter } from './postgres-adapter.js';
 import { FAULTS, newTag } from './rig.js';
 import { useRig } from './suite.js';
@@ -224,6 +225,70 @@ test('a write that returns more than is held back gets all of its rows, in order
   const text = `with added as (${INSERT}) select repeat('x', size) as text from unnest($2::int[]) as size`;
   const { rows } = await session.query(text, [newTag(), sizes]);
   expect(rows.map(({ text }) => text.length)).toEqual(sizes);
+});
+
+describe('a write on another server', () => {
+  const IN_DOUBT = { severity: 'FATAL', code: '08007' };
+  const nested = (tag) => `with added as (insert into far values ('${tag}') returning 1) select * from added`;
+  const linked = (tag) => `select dblink_exec('other', 'insert into entries values (''${tag}'')')`;
+
+  // The other server is the primary itself, reached past the relay.
+  beforeAll(() => {
+    const { server } = rig.primary;
+    return server.query(`create extension postgres_fdw; create extension dblink;
+      create server other foreign data wrapper postgres_fdw
+        options (host '${server.host}', port '${server.port}', dbname 'postgres');
+      create user mapping for app server other options (user 'app', password '${PASSWORDS.app}');
+      create foreign table far (tag text) server other options (table_name 'entries');
+      grant usage on foreign server other to app; grant all on far to app`);
+  });
+
+  test.each([
+    ['WITH', nested],
+    ['EXPLAIN', (tag) => `explain analyze insert into far values ('${tag}')`],
+    ['a long text', (tag) => nested(tag).replace('insert', `${' '.repeat(400_000)} insert`)],
+  ])('inside %s is in doubt when its COMMIT is lost', async (_, write) => {
+    const [session, tag] = [await client(), newTag()];
+    await session.query('begin');
+    await session.query(write(tag));
+    await expect(losingReply('commit\0', () => session.query('commit'))).rejects.toMatchObject(IN_DOUBT);
+    expect(await rig.count(tag)).toBe(1);
+  });
+
+  test('outside a transaction is in doubt when its Sync is lost', async () => {
+    const [session, tag] = [await client(), newTag()];
+    await session.query('select');
+    const write = () => session.query({ text: nested(tag), queryMode: 'extended' });
+    await expect(losingReply(new RegExp(`^${m.sync.toString('latin1')}$`), write)).rejects.toMatchObject(
+      IN_DOUBT,
+    );
+    expect(await rig.count(tag)).toBe(1);
+  });
+
+  test('by dblink is in doubt while it runs, before any commit', async () => {
+    const [session, tag] = [await client(), newTag()];
+    const write = () => session.query({ text: linked(tag), queryMode: 'extended' });
+    await expect(losingReply(tag, write)).rejects.toMatchObject(IN_DOUBT);
+    await until(() => rig.count(tag));
+  });
+
+  test('by dblink leaves its open transaction in doubt, but no later one', async () => {
+    const [open, later, tag] = [await client(), await client(), newTag()];
+    for (const session of [open, later]) await session.query(`${linked(newTag())}; set geqo = off`);
+    await later.query('begin');
+    await open.query('begin');
+    await open.query(linked(tag));
+    await loseBackends();
+    expect(await open.failure).toMatchObject(IN_DOUBT);
+    expect([await codeOf(later.query('commit')), await rig.count(tag)]).toEqual(['40001', 1]);
+  });
+
+  test('is not suspected of a read that locks rows', async () => {
+    const session = await client();
+    await session.query('begin');
+    await session.query(`with next as (select from entries where false for update) select from next`);
+    expect(await codeOf(losingReply('commit\0', () => session.query('commit')))).toBe('40001');
+  });
 });
 
 describe('a read in flight', () => {

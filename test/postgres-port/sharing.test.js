@@ -136,6 +136,28 @@ test.each([
   expect(await owner.value(`show via.${way}`)).toBe('kept');
 });
 
+test("a library's setting follows a client only if that client has set it", async () => {
+  const [owner, other] = [await connect(one.target), await connect(one.target)];
+  const changed = `select string_agg(name, ' ') from pg_settings where source = 'session' and name ~ '^plpgsql'`;
+  await owner.query(`do $$ begin end $$; set plpgsql.print_strict_params = on`);
+  await owner.query(`select current_setting('PLpgSQL.check_asserts')`);
+  expect(await other.value(changed)).toBe(null);
+  expect(await owner.value(changed)).toBe('plpgsql.print_strict_params');
+});
+
+test('a probe that the server refuses pins its client, and leaves no statement behind', async ({
+  onTestFinished,
+}) => {
+  await server.primary.query('revoke execute on function pg_cursor from public');
+  onTestFinished(() => server.primary.query('grant execute on function pg_cursor to public'));
+  const client = await connect(one.target);
+  await client.query('set role app');
+  await until(() => pins('unknown'));
+  expect(await client.value('select count(*)::int from pg_prepared_statements')).toBe(0);
+  await client.query('reset role');
+  await until(async () => (await pins('unknown')) === 0);
+});
+
 test('a parked backend is neither probed nor scrubbed', async () => {
   const client = await connect(one.target);
   await client.query('insert into t (n) values (1)');
@@ -341,10 +363,10 @@ describe('when the server ends a backend', () => {
 
   test('an idle client goes on with its state', async () => {
     const client = await connect(one.target);
+    const first = await client.value('select pg_backend_pid()');
     await client.query(`set work_mem = '6MB'`);
-    await until(() =>
-      count(`pg_stat_activity where query like '%with known as%' and pid <> pg_backend_pid()`),
-    );
+    // The probe takes the place of its text.
+    await until(() => count(`pg_stat_activity where pid = ${first} and query not like 'set work_mem%'`));
     const statement = {
       name: 'mine',
       text: `select current_setting('work_mem') as mem, pg_backend_pid() as pid`,

@@ -81,7 +81,10 @@ export class PortClient implements SessionHost {
       cutOff: (reason) => this.session.terminate(reason),
     });
     this.session = openSession(this);
-    this.lostWork = new LostWork(this.session, { succeed: () => this.finishCall(), fail: (thrown) => this.failCall(thrown) });
+    this.lostWork = new LostWork(this.session, {
+      succeed: () => this.finishCall(),
+      fail: (thrown) => this.failCall(thrown),
+    });
   }
 
   get state(): 'active' | 'waiting' | 'idle' {
@@ -318,8 +321,7 @@ export class PortClient implements SessionHost {
         return this.run(() => this.probe());
       this.probeTimer ??= setTimeout(this.probeIfResting, waitMs);
     }
-    if (pinned || !pooled.isWanted || !this.turn.isWorthLingering)
-      pooled.park(this.reclaim, this.pins);
+    if (pinned || !pooled.isWanted || !this.turn.isWorthLingering) pooled.park(this.reclaim, this.pins);
     else if (this.lingerTimer) this.lingerTimer.refresh();
     else this.lingerTimer = setTimeout(this.stopLingering, this.turn.lingerMs);
   }

@@ -99,7 +99,11 @@ export class ClientMessage {
   /** For a Bind, whose portal it notes. A statement that is not on record was made by SQL PREPARE. */
   bind(statement: Statement | undefined): Expected {
     const { portals } = this;
-    const bind: Expected = { type: Bind, action: statement?.hints.action ?? 'other', hints: statement?.hints };
+    const bind: Expected = {
+      type: Bind,
+      action: statement?.hints.action ?? 'other',
+      hints: statement?.hints,
+    };
     if (portals.namedCount === MAX_PORTALS) portals.clearNamed();
     portals.set(this.nameAt(0), bind);
     return bind;

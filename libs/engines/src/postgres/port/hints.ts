@@ -13,8 +13,13 @@ export interface Hints {
   changesSession: 'no' | 'if committed' | 'yes';
   /** Each SET in it lasts only for the transaction. */
   setsLocally: boolean;
-  /** It calls a function that can act without writing, as one that notifies does. */
+  /**
+   * It can act with no transaction id, and with no tag to show it: by a function, as one that notifies does, or by a
+   * write to a foreign table inside another statement.
+   */
   mayActElsewhere: boolean;
+  /** It calls dblink, whose work stands whatever becomes of the transaction. */
+  actsOutside: boolean;
   /** The unfamiliar names that it may call. */
   functions: string[];
   /** It calls a function that is not known to leave nothing in the session, or names temporary objects. */
@@ -58,6 +63,8 @@ const LASTING_IF_COMMITTED =
   /\b(create|into|replace|global|local)\s+temp(orary)?\b|pg_temp|\bwith\s+hold\b|\bupdate\s+(pg_catalog\.)?pg_settings/i;
 const LOCAL_SET_CONFIG = /set_config\s*\((?:[^()']|'[^']*'|\([^()]*\)){1,400},\s*true\s*\)/gi;
 const SESSION_SET = /\bset\b(?!\s+(local|transaction|constraints)\s)/i;
+/** What comes before the UPDATE of a locking clause. */
+const LOCKS_ROWS = /^(for|key)[ \t]+$/i;
 const MAX_FUNCTIONS = 64;
 const PINS =
   /(^|;|\*\/)\s*(listen|prepare(?!\s+transaction\b))\s|advisory_lock(_shared)?\s*\(|\swith\s+hold\s+for\b/i;
@@ -95,6 +102,7 @@ export function hintsOfHead(sql: string): Hints {
     action: actionOfHead(action),
     queryAction: opaque ? 'opaque' : asQuery,
     setsLocally: false,
+    mayActElsewhere: true,
   };
 }
 
@@ -106,7 +114,7 @@ export function mergeHints(a: Hints, piece: string): Hints {
     queryAction: mayEndLater(piece) ? 'opaque' : a.queryAction,
     changesSession:
       a.changesSession === 'yes' || b.changesSession === 'no' ? a.changesSession : b.changesSession,
-    mayActElsewhere: a.mayActElsewhere || b.mayActElsewhere,
+    actsOutside: a.actsOutside || b.actsOutside,
     functions: [...new Set([...a.functions, ...b.functions])].slice(0, 4096),
     leavesState: a.leavesState || b.leavesState,
     setsConfig: a.setsConfig || b.setsConfig,
@@ -125,6 +133,7 @@ function scan(sql: string): Hints {
     changesSession: 'no',
     setsLocally: !SESSION_SET.test(sql),
     mayActElsewhere: false,
+    actsOutside: false,
     functions: [],
     leavesState: false,
     mayPin: PINS.test(sql) || (MAKES_TEMPORARY.test(sql) && !DROPS_AT_COMMIT.test(sql)),
@@ -140,6 +149,7 @@ function scan(sql: string): Hints {
   let previousAt = 0;
   /** From a SET to its `=`, a dotted name is taken for a setting. */
   let afterSet = false;
+  let mayNestWrite = false;
   WORD.lastIndex = 0;
   for (let match; (match = WORD.exec(sql));) {
     const name = match[1]!.replaceAll('"', '');
@@ -148,6 +158,7 @@ function scan(sql: string): Hints {
     const word = name.slice(dot + 1).toLowerCase();
     if (match[2] && previous !== 'into' && !HARMLESS.has(word)) {
       hints.leavesState = true;
+      hints.actsOutside ||= word.startsWith('dblink');
       if (hints.functions.length <= MAX_FUNCTIONS && !hints.functions.includes(word))
         hints.functions.push(word);
     }
@@ -178,6 +189,18 @@ function scan(sql: string): Hints {
       case 'currval':
         hints.readsSequence = true;
         break;
+      case 'with':
+      case 'explain':
+      case 'copy':
+        mayNestWrite = true;
+        break;
+      case 'insert':
+      case 'update':
+      case 'delete':
+      case 'merge':
+        hints.mayActElsewhere ||=
+          mayNestWrite && !(word === 'update' && LOCKS_ROWS.test(sql.slice(previousAt, match.index)));
+        break;
       case 'stdin':
       case 'stdout':
         hints.copies = true;
@@ -201,7 +224,7 @@ function scan(sql: string): Hints {
   }
   hints.action = actionOf(sql, hints.leavesState);
   hints.queryAction = queryActionOf(sql, hints.action);
-  hints.mayActElsewhere = hints.functions.some((name) => name !== 'set_config') || /pg_notify/i.test(sql);
+  hints.mayActElsewhere ||= hints.functions.some((name) => name !== 'set_config') || /pg_notify/i.test(sql);
   if (LASTING.test(sql) || hints.functions.length > MAX_FUNCTIONS) hints.changesSession = 'yes';
   else if (
     LASTING_IF_COMMITTED.test(sql) ||

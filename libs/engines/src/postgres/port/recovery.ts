@@ -71,7 +71,7 @@ export class Recovery {
   /** Nothing that ran `onStandby` has committed a write. */
   interrupt(onStandby: boolean, canMove: boolean): Interruption {
     const { transaction, outstanding } = this.answers;
-    const { exposure, ticket, writes, ends, exposedBatches } = transaction.assess(
+    const { exposure, ticket, writes, actsOutside, ends, exposedBatches } = transaction.assess(
       outstanding.filter(isClients),
     );
     const untouched = !transaction.answered && transaction.block.state === 'none';
@@ -79,7 +79,7 @@ export class Recovery {
     this.exposedBatches = exposedBatches;
     this.input.discard();
     return {
-      exposure: onStandby ? 'nothing' : exposure,
+      exposure: actsOutside ? 'unknown' : onStandby ? 'nothing' : exposure,
       ticket,
       actsWithoutId: transaction.actsWithoutId,
       repeatable: canMove && untouched && !ends && this.journal.messages !== undefined,

@@ -3,10 +3,26 @@ import { OutriggerError } from '#errors/errors.js';
 import type { SessionHost } from '../../port.js';
 import type { Answers, Expected } from './answers.js';
 import { SCRATCH } from './backend.js';
-import { A_FUNCTION_CALL, A_SYNC, describeOf, scanning, splitParse, type ClientMessage } from './client-message.js';
+import {
+  A_FUNCTION_CALL,
+  A_SYNC,
+  describeOf,
+  scanning,
+  splitParse,
+  type ClientMessage,
+} from './client-message.js';
 import { CommitGuard } from './commit-guard.js';
 import { mergeHints, type Hints } from './hints.js';
-import { describe, errorResponse, FLUSH, FromClient, message, parse, protocolViolation, SYNC } from './messages.js';
+import {
+  describe,
+  errorResponse,
+  FLUSH,
+  FromClient,
+  message,
+  parse,
+  protocolViolation,
+  SYNC,
+} from './messages.js';
 import { Restorer, type Sender } from './restorer.js';
 import type { SessionState } from './state.js';
 import type { Statement, Statements } from './statements.js';

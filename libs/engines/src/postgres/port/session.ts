@@ -88,8 +88,13 @@ export class Session implements PortSession, BackendClient {
       options.readOnly,
       host,
     );
-    this.recovery = new Recovery(this.input, this.current, this.requests, this.answers, this.statements, (bytes) =>
-      this.write(bytes),
+    this.recovery = new Recovery(
+      this.input,
+      this.current,
+      this.requests,
+      this.answers,
+      this.statements,
+      (bytes) => this.write(bytes),
     );
     socket.write(message(FromServer.Authentication, int32(0)));
     socket.on('data', (chunk: Buffer) => {
@@ -382,7 +387,8 @@ export class Session implements PortSession, BackendClient {
   }
 
   private report(backend: Backend): void {
-    if (!backend.midMessage) for (const report of this.reports.differences(backend.parameters)) this.write(report);
+    if (!backend.midMessage)
+      for (const report of this.reports.differences(backend.parameters)) this.write(report);
   }
 
   private clientDrained(): void {

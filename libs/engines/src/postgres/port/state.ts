@@ -249,7 +249,9 @@ export class SessionState {
 function withoutDefined(rows: (string | null)[][]): (string | null)[][] {
   const listed = rows.filter(([kind]) => kind === 'setting' || kind === 'defined');
   const known = new Set(listed.map(([, name]) => asciiLowerCase(name!)));
-  return rows.filter(([kind, name]) => kind !== 'defined' && (kind !== 'custom' || !known.has(asciiLowerCase(name!))));
+  return rows.filter(
+    ([kind, name]) => kind !== 'defined' && (kind !== 'custom' || !known.has(asciiLowerCase(name!))),
+  );
 }
 
 function asciiLowerCase(name: string): string {

@@ -52,9 +52,7 @@ export class Statements {
 
   /** Whether one could not be kept, and may yet be used. An unnamed one that has run seldom is. */
   get incomplete(): boolean {
-    return this.byName.values().some(
-      ({ sql, name, bound }) => sql === undefined && (name !== '' || !bound),
-    );
+    return this.byName.values().some(({ sql, name, bound }) => sql === undefined && (name !== '' || !bound));
   }
 
   get(name: string): Statement | undefined {

@@ -72,6 +72,8 @@ export interface Outstanding {
   ticket: CommitTicket | undefined;
   /** They run a statement that is not known to be a read. */
   writes: boolean;
+  /** They, or their transaction, can have done what no rollback undoes, even on a standby. */
+  actsOutside: boolean;
   /** They end a transaction block. */
   ends: boolean;
   /** How many batches there are, up to the last that may have committed. */
@@ -86,6 +88,8 @@ export class Transaction {
   /** It has run something that could write. */
   worked = false;
   actsWithoutId = false;
+  /** It has run something that no rollback undoes. */
+  private actedOutside = false;
   /** These hold since the latest ReadyForQuery: an answer has begun, and there was an error. */
   answered = false;
   errored = false;
@@ -98,6 +102,7 @@ export class Transaction {
   completed(expected: Expected, tag?: string): void {
     this.failed = false;
     this.actsWithoutId ||= expected.hints?.mayActElsewhere === true;
+    this.actedOutside ||= expected.hints?.actsOutside === true;
     if (tag?.startsWith('SELECT')) this.worked = true;
     else {
       this.worked ||= !PREAMBLE.test(tag ?? '');
@@ -110,10 +115,11 @@ export class Transaction {
     } else if (this.block.advance(expected) === 'unknown') this.uncertain = true;
   }
 
-  fail({ type, action }: Expected): void {
+  fail({ type, action, hints }: Expected): void {
     const { block } = this;
     const runs = type === Query || type === Execute;
     this.errored = true;
+    this.actedOutside ||= runs && hints?.actsOutside === true;
     this.lacksOnlyReady = type === Query || type === Sync || type === FunctionCall;
     // The failed statement may have begun or ended a block before it failed.
     if (
@@ -129,7 +135,7 @@ export class Transaction {
     this.block.end();
     this.answered = this.errored = this.uncertain = this.lacksOnlyReady = false;
     this.failed = status === FAILED;
-    if (status === IDLE) this.worked = this.actsWithoutId = false;
+    if (status === IDLE) this.worked = this.actsWithoutId = this.actedOutside = false;
     else this.block.state = 'open';
   }
 
@@ -139,6 +145,7 @@ export class Transaction {
       exposure: 'nothing',
       ticket: undefined,
       writes: false,
+      actsOutside: this.actedOutside && !(this.lacksOnlyReady && block.state === 'none'),
       ends: false,
       exposedBatches: 0,
     };
@@ -153,6 +160,7 @@ export class Transaction {
       if (index === 0 && this.lacksOnlyReady) continue;
       if (type === Execute || type === Query || type === FunctionCall) {
         found.writes ||= action === 'write' || action === 'other';
+        found.actsOutside ||= expected.hints?.actsOutside === true;
         found.ends ||= action === 'commit' || action === 'rollback';
       }
       const committed = block.advance(expected);
