@@ -2,6 +2,7 @@
 //   node test/bench/memory.js [pattern for "TRANSPORT: input"]
 // ENGINE=mariadb or jdbc picks another engine.
 import { fork } from 'node:child_process';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { PGJDBC } from '../jdbc/servers.js';
 import { field, startGrpc, startRest } from '../memory/raw-calls.js';
@@ -22,6 +23,8 @@ const rowsOf = (count) => (ENGINE === 'mariadb' ? `seq_1_to_${count}` : `generat
 const SIXTY_MIB = `select repeat('x', 1019) from ${rowsOf(60 * 1024)}`;
 const cellOf = (bytes) => `select repeat(repeat('x', 1000), ${bytes / 1000})`;
 const ARRAY_SQL = ENGINE === 'mariadb' ? 'select json_length(?)' : 'select cardinality(?::float8[])';
+const JSON_TEXT = `concat('[', repeat('{"id":1,"name":"abcdef"},', 2000000), '1]')`;
+const JSON_CELL = `select ${ENGINE === 'mariadb' ? `json_compact(${JSON_TEXT})` : `${JSON_TEXT}::json`}`;
 const INSERT = 'insert into pairs values (?, ?)';
 // Its deadline is just past limits.memoryWaitMs, after which nothing more happens.
 const TO_A_DEAD_SERVER = { sql: 'insert into pairs values (1, ?)', datasource: 'down', timeoutMs: 10_500 };
@@ -37,11 +40,17 @@ const TRANSPORTS = {
     query(request) {
       return this.of('/v1/query', request);
     },
+    keyed(sql, key) {
+      return this.of('/v1/query', { sql }, { 'idempotency-key': key });
+    },
+    binary(sql, bytes) {
+      return this.query({ sql, params: [bytes.toString('base64')] });
+    },
     stream(sql) {
       return this.of('/v1/query', { sql }, { accept: 'application/x-ndjson' });
     },
-    batch(statements) {
-      return this.of('/v1/batch', { statements });
+    batch(statements, options) {
+      return this.of('/v1/batch', { statements, ...options });
     },
     text(request, text) {
       return this.query({ ...request, params: [text] });
@@ -57,18 +66,24 @@ const TRANSPORTS = {
     },
   },
   gRPC: {
-    of: (name, message) => {
+    of: (name, message, headers) => {
       const bytes = Buffer.isBuffer(message) ? message : RPCS[name].requestSerialize(message);
-      return (sidecar) => startGrpc(sidecar, name, bytes);
+      return (sidecar) => startGrpc(sidecar, name, bytes, headers);
     },
     query(request) {
       return this.of('Query', request);
     },
+    keyed(sql, key) {
+      return this.of('Query', { sql }, { 'idempotency-key': key });
+    },
+    binary(sql, bytesValue) {
+      return this.query({ sql, params: [{ bytesValue }] });
+    },
     stream(sql) {
       return this.of('StreamQuery', { sql });
     },
-    batch(statements) {
-      return this.of('Batch', { statements });
+    batch(statements, options) {
+      return this.of('Batch', { statements, ...options });
     },
     text(request, stringValue) {
       return this.query({ ...request, params: [{ stringValue }] });
@@ -107,6 +122,24 @@ const INPUTS = {
   'buffered cell of 120 MB': (via) => times(1, via.query({ sql: cellOf(120e6) })),
   '30,000 empty wide results': (via) =>
     times(1, via.batch(Array(30_000).fill({ sql: 'select * from wide' }))),
+};
+
+/** These are run alone only. */
+const FURTHER_INPUTS = {
+  '450,000 short statements': (via) => {
+    const statements = Array.from({ length: 450_000 }, (_, index) => ({ sql: `select ${index}` }));
+    return times(1, via.batch(statements, { timeoutMs: 120_000 }));
+  },
+  'keyed answer of 60 MiB, and its replay': (via) => {
+    const ask = times(1, via.keyed(SIXTY_MIB, randomUUID()));
+    return (sidecar) => {
+      const [first] = ask(sidecar);
+      return [first, first.then(() => ask(sidecar)[0])];
+    };
+  },
+  'binary parameter of 11 MiB': (via) =>
+    times(1, via.binary('insert into blobs values (?)', randomBytes(11 * MIB))),
+  'JSON cell of 50 MB': (via) => times(1, via.query({ sql: JSON_CELL })),
 };
 
 /** Resolves when the load is over. `settled` goes on waiting for memory to come back, which takes no CPU. */
@@ -155,16 +188,23 @@ async function main(pattern) {
     const wide = Array.from({ length: 100 }, (_, index) => `column_${index} int`);
     await database.primary.query('create table pairs (id int, name text)');
     await database.primary.query(`create table wide (${wide})`);
+    await database.primary.query(`create table blobs (data ${ENGINE === 'mariadb' ? 'longblob' : 'bytea'})`);
     const jdbc = (url) =>
       url.replace(/^postgres:\/\/(.*?):(.*?)@(.*)/, 'jdbc:postgresql://$3?user=$1&password=$2');
-    const source = (url) =>
-      JSON.stringify(ENGINE === 'jdbc' ? { url: jdbc(url), jdbc: { classpath: [PGJDBC] } } : { url });
+    const source = (url, more) =>
+      JSON.stringify({
+        ...(ENGINE === 'jdbc' ? { url: jdbc(url), jdbc: { classpath: [PGJDBC] } } : { url }),
+        ...more,
+      });
     const down = database.url({ servers: [{ host: '127.0.0.1', port: await freePort() }] });
-    const yaml = `datasources: { default: ${source(database.url())}, probe: ${source(database.url())}, down: ${source(down)} }`;
+    const yaml = `datasources: { default: ${source(database.url(), { idempotency: { enabled: true } })}, probe: ${source(database.url())}, down: ${source(down)} }`;
     const runs = [];
     for (const [transport, via] of Object.entries(TRANSPORTS)) {
       // The slowest to give memory back goes first, since it does so while the others run.
-      const cases = [['all together', ...Object.values(INPUTS)], ...Object.entries(INPUTS)];
+      const cases = [
+        ['all together', ...Object.values(INPUTS)],
+        ...Object.entries({ ...INPUTS, ...FURTHER_INPUTS }),
+      ];
       for (const [input, ...makers] of cases) {
         const name = `${transport}: ${input}`;
         if (pattern.test(name))

@@ -20,7 +20,12 @@ const digest = (value) => md5(JSON.stringify(value));
 
 const ENGINES = {
   postgres: { start: startPostgres, long: 'text', binary: 'bytea' },
-  mariadb: { lacks: lacksMariadb, start: startMariadb, long: 'longtext', binary: 'longblob' },
+  mariadb: {
+    lacks: lacksMariadb,
+    start: () => startMariadb({ settings: { max_allowed_packet: 2 ** 25 } }),
+    long: 'longtext',
+    binary: 'longblob',
+  },
   jdbc: {
     lacks: lacksPgjdbc,
     start: startPostgres,
@@ -223,6 +228,90 @@ for (const [name, engine] of Object.entries(ENGINES)) {
         expect([body.replayed, digest(body.results)]).toEqual([true, digest(first.results)]);
       }
     }, 120_000);
+
+    test.skipIf(name !== 'mariadb')('a keyed answer of several packets is stored and replayed', async () => {
+      const sql = "select concat(seq, repeat('x', 1000)) from seq_1_to_17000";
+      const ask = async () =>
+        (await sidecar.post('/v1/query', { sql }, { 'idempotency-key': 'packets' })).body;
+      const [first, second] = [await ask(), await ask()];
+      expect([first.rowCount, second.replayed]).toEqual([17_000, true]);
+      expect(digest(second.rows)).toBe(digest(first.rows));
+    });
+
+    test.skipIf(name !== 'mariadb')(
+      'a large JSON cell is a document if it is one, or else text',
+      async () => {
+        const document = { list: range(60_000).map((id) => ({ id, text: UNIT })) };
+        const text = JSON.stringify(document, undefined, 1);
+        const broken = text.slice(0, -1);
+        await direct('create table unchecked (id int, a json, b json, note text)');
+        const insert =
+          'set statement check_constraint_checks = 0 for insert into unchecked values (?, ?, ?, ?)';
+        const types = ['int', 'text', 'text', 'text'];
+        await sidecar.rows(insert, [1, text, broken, 'after'], { types });
+        await sidecar.rows(insert, [2, '[1]', '[', 'small'], { types });
+        await sidecar.rows(insert, [3, broken, text, null], { types });
+        const sql = 'select a, b, note, a from unchecked order by id';
+        const expected = [
+          [document, broken, 'after', document],
+          [[1], '[', 'small', [1]],
+          [broken, document, null, broken],
+        ];
+        const { text: lines } = await sidecar.post('/v1/query', { sql }, { accept: 'application/x-ndjson' });
+        const streamed = lines.split('\n').slice(1, -2);
+        expect(digest(streamed.map((line) => JSON.parse(line)))).toBe(digest(expected));
+        expect(digest(await sidecar.rows(sql))).toBe(digest(expected));
+      },
+    );
+
+    test.skipIf(name !== 'postgres')('a batch too long to keep means what a short one does', async () => {
+      const COUNT = 10_500;
+      await direct('create table counted (id int primary key)');
+      const statements = range(COUNT).map((id) =>
+        id % 3
+          ? { sql: `select ${id} + ?::int`, params: [1], types: null }
+          : { sql: `insert into counted values (${id})` },
+      );
+      statements[7000] = {
+        sql: 'insert into counted values (?)',
+        paramSets: range(SETS).map((id) => [-1 - id]),
+      };
+      statements[7001] = { sql: 'select 1', paramSets: [] };
+      statements[7003] = { sql: 'select length(:text)', params: { text: TEXT } };
+      const rows = range(COUNT).map((id) => (id % 3 && id !== 7000 && id !== 7001 ? [[id + 1]] : []));
+      rows[7003] = [[[...TEXT].length]];
+
+      expect((await batch(statements.with(10_400, { sql: 1 }))).detail).toContain('statements[10400].sql');
+      expect(await batch(statements.with(10_400, { sql: 'commit' }))).toMatchObject({
+        statementIndex: 10_400,
+      });
+      const faulty = statements.with(1100, { sql: 'select :a::int, missing', params: { a: 1 } });
+      expect(await batch(faulty)).toMatchObject({ statementIndex: 1100, position: 17 });
+      const ask = async (list) =>
+        (await sidecar.post('/v1/batch', { statements: list }, { 'idempotency-key': 'long' })).body;
+      const { results } = await ask(statements);
+      expect(digest(results.map((result) => result.rows))).toBe(digest(rows));
+      expect(results.filter((result) => result.rowCounts).map(({ rowCount }) => rowCount)).toEqual([SETS, 0]);
+      const again = await ask(statements);
+      expect([again.replayed, digest(again.results)]).toEqual([true, digest(results)]);
+      expect((await ask(statements.with(10_499, { sql: 'select 1' }))).code).toBe('idempotency_conflict');
+      expect(await count('counted')).toBe(COUNT / 3 + SETS);
+
+      const texts = range(COUNT).map((id) => (id === 9000 ? 'x'.repeat(50_000) : String(id >> 1)));
+      const byGrpc = await grpc.call('Batch', {
+        statements: texts.map((stringValue) => ({ sql: 'select ?::text', params: [{ stringValue }] })),
+      });
+      expect(digest(byGrpc.results.map((result) => result.rows[0].values[0].stringValue))).toBe(
+        digest(texts),
+      );
+      const queries = texts.map((text) => ({ query: 'select $1::text as text', params: [text] }));
+      const byNeon = await sidecar.post(
+        '/sql',
+        { queries },
+        { 'neon-connection-string': 'postgres://x@x/default' },
+      );
+      expect(digest(byNeon.body.results.map((result) => result.rows[0].text))).toBe(digest(texts));
+    });
 
     test('by gRPC, long text keeps the quotes and backslashes at its end', async () => {
       const texts = range(4).flatMap((count) =>

@@ -220,14 +220,14 @@ test('a stream takes a cell larger than the budget by REST, and refuses it by gR
   ).toMatchObject({ outcome: 'result_too_large' });
 });
 
-test('a keyed answer of a quarter of the budget is stored, and counts when it is replayed', async () => {
+test('a keyed answer of a third of the budget is stored, and counts when it is replayed', async () => {
   const ask = (timeoutMs) =>
-    sidecar.post('/v1/query', { sql: rowsOf(8), timeoutMs }, { 'idempotency-key': 'quarter' });
-  expect((await ask()).body.rowCount).toBe(8 * 1024);
+    sidecar.post('/v1/query', { sql: rowsOf(11), timeoutMs }, { 'idempotency-key': 'third' });
+  expect((await ask()).body.rowCount).toBe(11 * 1024);
   await whileSpent(TRANSPORTS.REST, async () => {
     expect((await ask(3000)).body.code).toBe('outcome_unknown');
   });
-  expect((await ask()).body).toMatchObject({ replayed: true, rowCount: 8 * 1024 });
+  expect((await ask()).body).toMatchObject({ replayed: true, rowCount: 11 * 1024 });
 });
 
 test('a slow cancel of a result that is too large leaves no doubt', async () => {
@@ -243,6 +243,12 @@ test('a slow cancel of a result that is too large leaves no doubt', async () => 
     code: 'result_too_large',
     committed: false,
   });
+});
+
+test('a batch of 50,000 different statements fits', async () => {
+  const statements = Array.from({ length: 50_000 }, (_, index) => ({ sql: `select ${index}` }));
+  const { body } = await sidecar.post('/v1/batch', { statements, access: 'write', timeoutMs: 50_000 });
+  expect(body.results.filter(({ rows }, index) => rows[0][0] === index)).toHaveLength(50_000);
 });
 
 test('column lists count as results', async () => {

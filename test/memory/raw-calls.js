@@ -36,7 +36,7 @@ export async function startRest(sidecar, path, body, headers) {
 }
 
 /** `message` is a request of that RPC, or its bytes. */
-export async function startGrpc(sidecar, name, message) {
+export async function startGrpc(sidecar, name, message, headers) {
   const bytes = Buffer.isBuffer(message) ? message : RPCS[name].requestSerialize(message);
   const session = connect(`http://${sidecar.grpcAddress}`, { maxSessionMemory: 1000 }).on(
     'error',
@@ -47,6 +47,7 @@ export async function startGrpc(sidecar, name, message) {
     ':path': RPCS[name].path,
     'content-type': 'application/grpc',
     te: 'trailers',
+    ...headers,
   });
   const prefix = Buffer.alloc(5);
   prefix.writeUInt32BE(bytes.length, 1);

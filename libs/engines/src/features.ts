@@ -70,8 +70,6 @@ export interface Ledger<C extends Connection> {
    * valid until this resolves.
    */
   store(connection: C, table: string, id: string, answer: Buffer): Promise<void>;
-  /** It stores an answer as bytes, where others go through base64 and so hold more copies of it. */
-  readonly storesBytes?: boolean;
   /** Deletes up to `limit` expired rows, and returns how many. */
   purge(connection: C, table: string, limit: number): Promise<number>;
 }

@@ -6,8 +6,9 @@ import { parseRows } from './values/row-writer.js';
 const PIECE_BYTES = 256 * 1024;
 const QUOTE = 0x22;
 
-/** `row` is the JSON of a request's hash, an answer and one more cell. The answer is written over its base64. */
+/** `row` is the JSON of a request's hash, an answer and at most one more cell. The answer is written over its base64. */
 export function* readLedgerRow(row: Buffer): Steps<[hash: string, answer: Buffer | null, more: string]> {
+  if (row.length === 0) throw new RangeError('The row of the ledger was not read');
   const start = row.indexOf(',') + 2;
   if (row[start - 1] !== QUOTE) return parseRows<[string, null, string]>(row)[0]!;
   const end = row.indexOf(QUOTE, start);

@@ -3,8 +3,9 @@
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 
-const BYTES_BETWEEN_COLLECTIONS = 2 * 1024 * 1024;
+const BYTES_BETWEEN_COLLECTIONS = 4 * 2 ** 20;
 const QUIET_MS = 5000;
+const HARMLESS_BYTES = 4 * 2 ** 20;
 const MAPPED_BYTES = 32 * 2 ** 20;
 
 let gc: ((options?: { type: 'minor' }) => void) | undefined;
@@ -30,9 +31,9 @@ export function collectWhenQuiet(): void {
 }
 
 /**
- * Like `Buffer.allocUnsafe`, for megabytes. Once glibc has freed a block of up to 32 MiB, it serves all of that size
+ * A buffer of at least `bytes`, not zeroed. Once glibc has freed a block of up to 32 MiB, it serves all of that size
  * from a heap that it hardly ever shrinks. A larger one is always mapped alone, and its unused pages cost nothing.
  */
 export function allocateLarge(bytes: number): Buffer {
-  return Buffer.allocUnsafeSlow(Math.max(bytes, MAPPED_BYTES));
+  return Buffer.allocUnsafe(bytes > HARMLESS_BYTES ? Math.max(bytes, MAPPED_BYTES) : bytes);
 }

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { EXTRA_ISOLATION_LEVELS, ISOLATION_LEVELS } from '#engines/contract.js';
 import { isJsonObject } from '#engines/values/json.js';
+import type { List } from './admission/long-list.js';
 
 const MAX_INT32 = 2 ** 31 - 1;
 
@@ -150,7 +151,10 @@ export const pauseRequest = z.strictObject({
 export const resumeRequest = pauseRequest.pick({ datasource: true });
 
 export type QueryRequest = z.infer<typeof queryRequest>;
-export type BatchRequest = z.infer<typeof batchRequest>;
+type WholeBatch = z.infer<typeof batchRequest>;
+export type BatchRequest = Omit<WholeBatch, 'statements'> & {
+  statements?: List<NonNullable<WholeBatch['statements']>[number]>;
+};
 export type StatementRequest = Pick<QueryRequest, keyof typeof statement>;
 export type OpenSessionRequest = z.infer<typeof openSessionRequest>;
 export type FetchRequest = z.infer<typeof fetchRequest>;

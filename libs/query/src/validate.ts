@@ -1,7 +1,16 @@
 import { z } from 'zod';
 import { invalidRequest } from '#errors/errors.js';
-import { ExactNumber, isJsonObject, LargeJson, type Json, type JsonObject } from '#engines/values/json.js';
+import {
+  ExactNumber,
+  isJsonArray,
+  isJsonObject,
+  LargeJson,
+  type Json,
+  type JsonObject,
+} from '#engines/values/json.js';
 import type { Steps } from '#memory/pace.js';
+import { expandRequest } from './admission/large-request.js';
+import { LongList } from './admission/long-list.js';
 
 const ENUM_FIELDS = new Set(['isolation', 'access', 'rowFormat', 'direction', 'mode', 'pool']);
 const MAX_QUOTED = 64;
@@ -21,21 +30,43 @@ export function validate<T>(schema: z.ZodType<T>, body: unknown, firstItem = 0):
   throw invalidRequest(explain(issue, schema));
 }
 
-/** As `validate`, a few statements at a time. A large `paramSets` is passed over, and stays a LargeJson. */
+/**
+ * As `validate`, a few statements at a time. A large `paramSets` is passed over, and stays a LargeJson. A list of
+ * statements that is one comes back as a LongList.
+ */
 export function* validateBatch<T>(schema: z.ZodType<T>, body: unknown, list = 'statements'): Steps<T> {
   const all = isJsonObject(body) ? body[list] : undefined;
-  if (!Array.isArray(all) || all.length === 0) return validate(schema, body);
+  if (all === undefined || !isJsonArray(all) || all.length === 0) return validate(schema, body);
   const checked: JsonObject[] = [];
-  for (let first = 0; ; yield) {
-    const some = all.slice(first, first + STATEMENTS_PER_STEP);
+  const expanded = new Map<Json, Json>();
+  let request: JsonObject | undefined;
+  let first = 0;
+  for (const some of stepsOf(all)) {
+    if (first > 0) yield;
+    for (const [index, item] of some.entries())
+      if (item instanceof LargeJson) expanded.set(item, (some[index] = yield* expandRequest(item)));
     const shown = some.map((item) => (hasLargeSets(item) ? { ...item, paramSets: [] } : item));
-    const request = validate(schema, { ...(body as JsonObject), [list]: shown }, first) as JsonObject;
+    request = validate(schema, { ...(body as JsonObject), [list]: shown }, first) as JsonObject;
+    first += some.length;
+    if (all instanceof LargeJson) continue;
     for (const [index, item] of (request[list] as JsonObject[]).entries()) {
       const given = some[index]!;
       checked.push(hasLargeSets(given) ? { ...item, paramSets: given.paramSets! } : item);
     }
-    if ((first += some.length) === all.length) return { ...request, [list]: checked } as T;
   }
+  if (!(all instanceof LargeJson)) return { ...request, [list]: checked } as T;
+  const asChecked = (item: Json): JsonObject => {
+    const statement = (item instanceof LargeJson ? expanded.get(item) : item) as JsonObject;
+    return Object.values(statement).includes(null) ? tidy(statement, true) : statement;
+  };
+  return { ...request, [list]: new LongList(all, asChecked) } as T;
+}
+
+function* stepsOf(all: Json[] | LargeJson): Generator<Json[], void> {
+  if (Array.isArray(all))
+    for (let at = 0; at < all.length; at += STATEMENTS_PER_STEP)
+      yield all.slice(at, at + STATEMENTS_PER_STEP);
+  else for (const window of all.windows()) yield* stepsOf(window.map(([, item]) => item));
 }
 
 function hasLargeSets(item: Json): item is JsonObject {

@@ -1,10 +1,12 @@
-// Decodes a large protobuf request in steps. Large arrays and lists of parameter sets stay bytes, as on REST they
-// stay text.
+// Decodes a large protobuf request in steps. Large arrays and long lists of parameter sets or statements stay
+// bytes, as on REST they stay text.
 import protobuf from 'protobufjs';
 import { ExactNumber, LargeJson, type Json } from '#engines/values/json.js';
 import { LARGE_JSON_LENGTH, parseInSteps, prepareParam, VALUE_BYTES } from '#engines/values/large-json.js';
+import { utf8InSteps } from '#engines/values/large-text.js';
 import type { Steps } from '#memory/pace.js';
 import { MAX_MEMBERS, tooManyMembers } from '#query/admission/large-request.js';
+import { MAX_KEPT_STATEMENTS } from '#query/admission/long-list.js';
 import { converterFor, decodeMessage, malformed, type Body } from './decode.js';
 import { DELIMITED } from './proto-writer.js';
 import { MAX_ARRAY_DEPTH, tooDeep, toParam, type ValueMessage } from './values.js';
@@ -36,6 +38,7 @@ export function* decodeInSteps(type: protobuf.Type, bytes: Buffer): Steps<Body> 
 function* messageOf(type: protobuf.Type, bytes: Buffer): Steps<Body> {
   const plain: Buffer[] = [];
   const parts: Body = {};
+  const statements: Buffer[] = [];
   let members = 0;
   let stepEnd = LARGE_MESSAGE_BYTES;
   for (const { id, start, content, end } of spansOf(type, bytes)) {
@@ -45,25 +48,46 @@ function* messageOf(type: protobuf.Type, bytes: Buffer): Steps<Body> {
       throw tooManyMembers();
     if (!inner) plain.push(bytes.subarray(start, end));
     else if (field.name === 'paramSets') parts.largeSets = true;
-    else {
+    else if (field.name === 'statements') {
+      if (statements.length <= MAX_KEPT_STATEMENTS) statements.push(bytes.subarray(content, end));
+    } else {
       const part = bytes.subarray(content, end);
-      if (part.length <= LARGE_MESSAGE_BYTES) yield Math.min(part.length, 256) * DECODED_BYTES_PER_BYTE;
+      yield decodedBytes(part);
       if (field.map) yield* addEntry(inner, part, (parts[field.name] ??= Object.create(null)) as Body);
-      else if (field.name !== 'statements')
-        ((parts[field.name] ??= []) as unknown[]).push(yield* valueOf(inner, part, 0));
-      else ((parts.statements ??= []) as Body[]).push(yield* bodyOf(inner, part));
+      else ((parts[field.name] ??= []) as unknown[]).push(yield* valueOf(inner, part, 0));
     }
     if (end < stepEnd) continue;
     stepEnd = end + LARGE_MESSAGE_BYTES;
     yield;
   }
+  if (statements.length > 0)
+    parts.statements = yield* statementsOf(type.fields.statements!, bytes, statements);
   if (parts.largeSets) Object.assign(parts, yield* setsOf(type, bytes));
   return Object.assign(decodeMessage(type, plain.length === 1 ? plain[0]! : Buffer.concat(plain)), parts);
 }
 
-function* bodyOf(type: protobuf.Type, bytes: Buffer): Steps<Body> {
-  if (bytes.length > LARGE_MESSAGE_BYTES) return yield* decodeInSteps(type, bytes);
-  return converterFor(type)(decodeMessage(type, bytes));
+/** What to reserve for a small message. A large one reserves as it is decoded. */
+function decodedBytes({ length }: Buffer): number {
+  return length <= LARGE_MESSAGE_BYTES ? Math.min(length, 256) * DECODED_BYTES_PER_BYTE : 0;
+}
+
+/** `first` has the statements in `bytes`, or one more than are kept. */
+function* statementsOf(field: protobuf.Field, bytes: Buffer, first: Buffer[]): Steps<Body[] | LargeJson> {
+  const type = field.resolvedType as protobuf.Type;
+  const convert = converterFor(type);
+  if (first.length > MAX_KEPT_STATEMENTS) {
+    const toJson = convert as (item: Body) => Json;
+    const list = new WireList(field, toJson);
+    yield* list.read(bytes, toJson, (part) => decodeInSteps(type, part) as Steps<Json>);
+    return list;
+  }
+  const statements: Body[] = [];
+  for (const part of first) {
+    yield decodedBytes(part);
+    const isLarge = part.length > LARGE_MESSAGE_BYTES;
+    statements.push(isLarge ? yield* decodeInSteps(type, part) : convert(decodeMessage(type, part)));
+  }
+  return statements;
 }
 
 /** `paramSets` keeps only the sets that show a further parameter to be binary. */
@@ -85,7 +109,9 @@ function* setsOf(
     return toSet(set);
   };
   const largeSets = new WireList(field, toSet);
-  yield* largeSets.read(bytes, noteBinary, (part) => messageOf(type, part));
+  yield* largeSets.read(bytes, noteBinary, function* (part) {
+    return noteBinary(yield* messageOf(type, part));
+  });
   return { largeSets, paramSets };
 }
 
@@ -109,7 +135,13 @@ function* valueOf(type: protobuf.Type, bytes: Buffer, depth: number): Steps<Valu
     const items = (field.resolvedType as protobuf.Type).fields.values!;
     const toItem = (item: Body): Json => toParam(item, depth + 1);
     const list = (ready = new WireList(items, toItem));
-    yield* list.read(bytes.subarray(only!.content), toItem, (part) => valueOf(type, part, depth + 1));
+    yield* list.read(bytes.subarray(only!.content), toItem, function* (part) {
+      return toItem(yield* valueOf(type, part, depth + 1));
+    });
+  } else if (field?.name === 'stringValue') {
+    // Decoding it whole gives the refusal.
+    const stringValue = yield* utf8InSteps(bytes.subarray(only!.content));
+    return stringValue === undefined ? decodeMessage(type, bytes) : { kind: 'stringValue', stringValue };
   } else {
     const message: ValueMessage = decodeMessage(type, bytes);
     if (message.kind !== 'jsonValue') return message;
@@ -132,7 +164,7 @@ class WireList extends LargeJson {
   }
 
   /** Goes through all items once, so that none can be refused later. */
-  *read(bytes: Buffer, convert: (item: Body) => Json, decodeLarge: (part: Buffer) => Steps<Body>): Steps {
+  *read(bytes: Buffer, convert: (item: Body) => Json, convertLarge: (part: Buffer) => Steps<Json>): Steps {
     const type = this.field.parent as protobuf.Type;
     let [from, to] = [0, 0];
     const endRun = (next: number): void => {
@@ -148,7 +180,7 @@ class WireList extends LargeJson {
       if (!isLarge) to = end;
       if (end - from < LARGE_MESSAGE_BYTES) continue;
       endRun(end);
-      if (isItem && isLarge) this.runs.push([convert(yield* decodeLarge(bytes.subarray(content, end)))]);
+      if (isItem && isLarge) this.runs.push([yield* convertLarge(bytes.subarray(content, end))]);
       yield;
     }
     endRun(0);

@@ -13,6 +13,7 @@ import type {
   ValueType,
 } from '../contract.js';
 import { ConnectionLostError, OutriggerError, unsent } from '#errors/errors.js';
+import { noteBytesMoved } from '#memory/garbage.js';
 import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { Channel, RowSink } from './bridge/channel.js';
@@ -63,6 +64,7 @@ export interface ItemOutcome {
 }
 
 const MAX_JDBC_ROWS = 2 ** 31 - 1;
+const STAGED_BYTES = 256 * 1024;
 
 /** What all products share: requests to the bridge, parameter sets, and transactions. */
 export abstract class JdbcConnection implements Connection {
@@ -212,11 +214,30 @@ export abstract class JdbcConnection implements Connection {
   }
 
   /** Runs one of the engine's own statements, written with `?`. It counts as leaving nothing behind. */
-  async own(sql: string, params: readonly Json[] = [], more: Partial<Execution> = {}): Promise<Result> {
-    const output = this.outputTo(new RowWriter());
+  async own(
+    sql: string,
+    params: readonly Json[] = [],
+    more: Partial<Execution> = {},
+    rows = new RowWriter(),
+  ): Promise<Result> {
+    const output = this.outputTo(rows);
     return output.result(
       await this.request({ op: 'execute', sql, sets: [params], ...more }, output.sink),
       true,
+    );
+  }
+
+  /** As `own`, with `bytes` as the first parameter. They go in pieces, since all connections share one pipe. */
+  async ownWithBytes(sql: string, bytes: Buffer, params: readonly Json[]): Promise<void> {
+    const size = bytes.length;
+    let at = 0;
+    for (; size - at > STAGED_BYTES; at += STAGED_BYTES, noteBytesMoved(STAGED_BYTES))
+      await this.request({ op: 'stage', size, at }, undefined, bytes.subarray(at, at + STAGED_BYTES));
+    const sets = [[null, ...params]];
+    await this.request(
+      { op: 'execute', sql, sets, types: ['binary'], size, at },
+      undefined,
+      bytes.subarray(at),
     );
   }
 

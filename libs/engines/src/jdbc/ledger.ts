@@ -1,5 +1,8 @@
 import { OutriggerError } from '#errors/errors.js';
-import type { Ledger, LedgerEntry } from '../features.js';
+import { paced } from '#memory/pace.js';
+import type { Ledger, LedgerEntry, LedgerRow } from '../features.js';
+import { readLedgerRow } from '../ledger-row.js';
+import { RowWriter, type ByteBudget } from '../values/row-writer.js';
 import type { JdbcConnection } from './connection.js';
 
 export interface LedgerTraits<C> {
@@ -40,12 +43,11 @@ export function portableLedger<C extends JdbcConnection>(traits: LedgerTraits<C>
       return table;
     },
 
-    claim: (connection, table, row) => waitingForLocks(connection, () => claim(connection, table, row)),
+    claim: (connection, table, row, budget) =>
+      waitingForLocks(connection, () => claim(connection, table, row, budget)),
 
-    async store(connection, table, id, answer) {
-      const sql = `UPDATE ${table} SET answer = ? WHERE id = ?`;
-      await connection.own(sql, [answer.toString('base64'), id], { types: ['binary'] });
-    },
+    store: (connection, table, id, answer) =>
+      connection.ownWithBytes(`UPDATE ${table} SET answer = ? WHERE id = ?`, answer, [id]),
 
     async purge(connection, table, limit) {
       const now = Date.now();
@@ -65,7 +67,8 @@ export function portableLedger<C extends JdbcConnection>(traits: LedgerTraits<C>
 async function claim(
   connection: JdbcConnection,
   table: string,
-  { id, requestHash, ttlMs }: { id: string; requestHash: string; ttlMs: number },
+  { id, requestHash, ttlMs }: LedgerRow,
+  budget: ByteBudget | undefined,
 ): Promise<LedgerEntry | undefined> {
   for (let tries = 0; tries < MAX_TRIES; tries++) {
     const now = Date.now();
@@ -76,9 +79,11 @@ async function claim(
     if ((await connection.own(takeOver, [...values, now])).rowCount > 0) return undefined;
     await connection.own(`UPDATE ${table} SET expires_at = expires_at + 1 WHERE id = ?`, [id]);
     const select = `SELECT request_hash, answer FROM ${table} WHERE id = ?`;
-    const [row] = await connection.ownRows<[string, string | null]>(select, [id]);
-    if (row)
-      return row[1] === null ? undefined : { requestHash: row[0], answer: Buffer.from(row[1], 'base64') };
+    const writer = new RowWriter({ budget });
+    const { rows } = await connection.own(select, [id], {}, writer);
+    if (rows.length === 0 && !writer.overBudget) continue;
+    const [storedHash, answer] = await paced(readLedgerRow(rows));
+    return answer === null ? undefined : { requestHash: storedHash, answer };
   }
   throw new OutriggerError(
     'serialization_failure',

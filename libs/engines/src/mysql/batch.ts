@@ -184,7 +184,8 @@ export class Batch {
     const { sql, paramSets, ...item } = this.items[statementIndex]!;
     const given = { ...item, params: paramSets[paramSetIndex]! };
     const text = this.textOf(sql);
-    if (paramSetIndex === 0) await analysed(text, given);
+    const analysing = analysed(text, given);
+    if (analysing) await analysing;
     const known = answers.get(text);
     if ((!known || (given.lists && !known.forLists)) && needsAnswers(text, given))
       answers.set(text, await answersFor(connection, text, given));

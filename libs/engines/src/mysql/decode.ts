@@ -1,5 +1,12 @@
 import { ByteWriter } from '../values/byte-writer.js';
-import { base64InPieces, textInPieces, type PieceDecoder } from '../values/large-row.js';
+import { JsonCheck } from '../values/json-check.js';
+import {
+  base64InPieces,
+  documentInPieces,
+  textInPieces,
+  type CellCheck,
+  type PieceDecoder,
+} from '../values/large-row.js';
 import { toUtc, type Zone } from './datetime.js';
 import type { Reader } from './reader.js';
 import type { Field } from './types.js';
@@ -10,6 +17,7 @@ export interface Decoder {
   /** The size of its cells, if they have no length in front. */
   width?: number;
   inPieces?: PieceDecoder;
+  check?: () => CellCheck;
 }
 
 const QUOTE = 0x22;
@@ -50,6 +58,14 @@ const json: Decoder = (out, cell) => {
     return out.jsonStringFrom(cell.source, start, cell.at);
   }
   out.jsonDocumentFrom(cell.source, start, cell.at);
+};
+
+json.check = () => {
+  const check = new JsonCheck();
+  return {
+    write: (source, start, end) => check.write(source, start, end),
+    end: () => (check.end() ? documentInPieces : textInPieces),
+  };
 };
 
 function bits({ kind, bitsAsDigits, length }: Field): Decoder {

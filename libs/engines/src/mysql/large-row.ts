@@ -1,5 +1,5 @@
 // Reads a large row as it arrives. See values/large-row.ts.
-import type { LargeRow, Reading } from '../values/large-row.js';
+import { LARGE_CELL_BYTES, type LargeRow, type Reading } from '../values/large-row.js';
 import type { Zone } from './datetime.js';
 import { Reader } from './reader.js';
 import type { Shape } from './types.js';
@@ -26,6 +26,7 @@ export function* readLargeRow(row: LargeRow, shape: Shape, binary: boolean, zone
     const isNull = nulls && nulls[1 + ((index + 2) >> 3)]! & (1 << ((index + 2) & 7));
     const length = isNull ? undefined : (decode.width ?? (yield* readLength(row)));
     if (length === undefined) rows.null();
+    else if (decode.check && length >= LARGE_CELL_BYTES) yield* row.checkedCell(length, decode.check());
     else yield* row.cell(length, decode.inPieces, (bytes) => decode(rows, new BareCell(bytes), zone));
   }
   rows.endRow();

@@ -9,9 +9,10 @@ import { RowWriter, type ByteBudget } from '../values/row-writer.js';
 import type { MysqlConnection } from './connection.js';
 import { backticked } from './dialect.js';
 import { IN_TRANSACTION, Messages } from './messages.js';
-import { countsOnly } from './output.js';
+import { countsOnly, Output } from './output.js';
 import { cancelled, Errno, errnoOf } from './server-errors.js';
 import { ask } from './session.js';
+import { TypeCode } from './types.js';
 
 // A sidecar that has vanished must not hold its key until TCP notices. The scrub takes the limit back.
 const ABANDON_SOON = 'SET wait_timeout = 10';
@@ -127,11 +128,14 @@ export const ledger: Ledger<MysqlConnection> = {
         return;
       }
     }
-    await run(
-      connection,
-      `update ${table} set answer = ? where id = ?`,
-      [answer.toString('base64'), id],
-      ['blob', 'char'],
+    const sql = `update ${table} set answer = ? where id = ?`;
+    const values = [
+      { code: TypeCode.Blob, value: answer },
+      { code: TypeCode.String, value: id },
+    ];
+    const [text, output] = [connection.texts.get(sql), new Output(new RowWriter(), 'dml', connection.zone)];
+    await connection.channel.operation(() =>
+      connection.run({ sql, values, warnings: [], verb: 'dml', text, output }),
     );
   },
 

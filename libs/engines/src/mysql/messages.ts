@@ -1,3 +1,4 @@
+import { LARGE_PART_BYTES } from '../outlet.js';
 import { ByteWriter } from '../values/byte-writer.js';
 import type { WireValue } from './params/encode.js';
 import type { Prepared, Sink, Step } from './exchange.js';
@@ -14,7 +15,7 @@ export const IN_TRANSACTION =
 
 /** One write, and the answers that it will get. */
 export interface Request {
-  bytes: Buffer;
+  bytes: Buffer | Buffer[];
   steps: readonly Step[];
 }
 
@@ -43,6 +44,10 @@ export class Messages extends ByteWriter {
   /** It is a script that stops at its first statement unless a transaction is open. */
   needsTransaction = false;
   private commandStart = 0;
+  /** The open command's large values, and where in the buffer each belongs. */
+  private large: [at: number, bytes: Buffer][] | undefined;
+  /** What comes before the buffer, once a command has been large. */
+  private parts: Buffer[] | undefined;
 
   query(sql: string, sink?: Sink): this {
     this.open(Command.Query).text(sql);
@@ -120,7 +125,7 @@ export class Messages extends ByteWriter {
   }
 
   request(): Request {
-    return { bytes: this.take(), steps: this.steps };
+    return { bytes: this.parts ? [...this.parts, this.take()] : this.take(), steps: this.steps };
   }
 
   private value({ code, value }: WireValue): void {
@@ -136,7 +141,8 @@ export class Messages extends ByteWriter {
       if (size < 0xfb) this.byte(size);
       else this.int(0xfe, 1).int(size, 4).int(0, 4);
       if (typeof value === 'string') this.text(value);
-      else this.bytes(value);
+      else if (size < LARGE_PART_BYTES) this.bytes(value);
+      else (this.large ??= []).push([this.length, value]);
     }
   }
 
@@ -147,21 +153,34 @@ export class Messages extends ByteWriter {
 
   private end(step?: Step): this {
     if (step) this.steps.push(step);
-    const size = this.length - this.commandStart - 4;
+    let size = this.length - this.commandStart - 4;
+    if (this.large) for (const [, bytes] of this.large) size += bytes.length;
     this.largest = Math.max(this.largest, size);
-    if (size < MAX_PAYLOAD) {
-      this.buffer.writeUIntLE(size, this.commandStart, 3);
-      return this;
-    }
-    const payload = Buffer.from(this.buffer.subarray(this.commandStart + 4, this.length));
-    this.length = this.commandStart;
-    for (let at = 0, sequence = 0; at <= size; at += MAX_PAYLOAD) {
-      const end = Math.min(size, at + MAX_PAYLOAD);
-      this.int(end - at, 3)
-        .int(sequence++, 1)
-        .bytes(payload, at, end);
-    }
+    if (this.large || size >= MAX_PAYLOAD) this.endLarge(size);
+    else this.buffer.writeUIntLE(size, this.commandStart, 3);
     return this;
+  }
+
+  private endLarge(size: number): void {
+    const written = this.take();
+    const parts = (this.parts ??= []);
+    parts.push(written.subarray(0, this.commandStart));
+    const payload: Buffer[] = [];
+    let from = this.commandStart + 4;
+    for (const [at, bytes] of this.large ?? []) payload.push(written.subarray(from, (from = at)), bytes);
+    payload.push(written.subarray(from));
+    this.large = undefined;
+    // A full frame means that the packet goes on, so the last can be empty.
+    for (let at = 0, sequence = 0; at <= size; at += MAX_PAYLOAD) {
+      let left = Math.min(size - at, MAX_PAYLOAD);
+      parts.push(this.int(left, 3).int(sequence++, 1).take());
+      while (left > 0) {
+        const next = payload.shift()!;
+        if (next.length > left) payload.unshift(next.subarray(left));
+        parts.push(next.subarray(0, left));
+        left -= next.length;
+      }
+    }
   }
 
   private int(value: number, bytes: number): this {

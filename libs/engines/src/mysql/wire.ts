@@ -1,10 +1,13 @@
 import { ConnectionLostError } from '#errors/errors.js';
+import { Outlet } from '../outlet.js';
 import type { LargeRow } from '../values/large-row.js';
+import { PIECE_BYTES } from '../values/large-text.js';
 import { Exchange, Status } from './exchange.js';
 import type { Handshake } from './handshake.js';
 import { MAX_PAYLOAD, Messages, type Request } from './messages.js';
 
 const HEADER = 4;
+const EMPTY = Buffer.alloc(0);
 const QUIT = new Messages().quit().take();
 
 /** Frames the bytes of one socket into packets, and hands them to exchanges in the order they were sent. */
@@ -18,6 +21,7 @@ export class Wire {
   readonly ended: Promise<void>;
   readonly extended: boolean;
   private readonly socket: Handshake['socket'];
+  private readonly outlet: Outlet;
   private readonly exchanges: Exchange[] = [];
   private closedBecause: string | undefined;
   private onBroken: ((error: Error) => void) | undefined;
@@ -30,9 +34,12 @@ export class Wire {
   /** The packet is not gathered. It goes to `largeRow`, or nowhere. */
   private skipping = false;
   private largeRow: LargeRow | undefined;
+  /** What has come while `largeRow` is busy. */
+  private backlog: Buffer | undefined;
 
   constructor(handshake: Handshake) {
     this.socket = handshake.socket;
+    this.outlet = new Outlet(this.socket);
     this.extended = handshake.extended;
     handshake.onData((chunk, length) => this.receive(chunk, length));
     this.socket.on('error', ({ message }) => this.break(message));
@@ -52,7 +59,7 @@ export class Wire {
     else {
       if (steps.length > 0) this.exchanges.push(exchange);
       else exchange.finish();
-      this.socket.write(bytes);
+      this.outlet.write(bytes);
       this.sentAt = performance.now();
     }
     return exchange;
@@ -73,12 +80,12 @@ export class Wire {
   /** Reads on to the end of the exchange, however slow its consumer. */
   unthrottle(exchange: Exchange): void {
     exchange.throttled = false;
-    this.socket.resume();
+    this.readOn();
   }
 
   /** Leaves it to the server to close, so that its slot is free when this resolves. */
   async end(): Promise<void> {
-    if (this.closedBecause === undefined) this.socket.write(QUIT);
+    if (this.closedBecause === undefined) this.outlet.write(QUIT);
     this.closedBecause ??= 'The connection was closed';
     const timer = setTimeout(() => this.socket.destroy(), 1000);
     await this.ended;
@@ -88,7 +95,7 @@ export class Wire {
   destroy(reason: string): void {
     const error = new ConnectionLostError((this.closedBecause ??= reason), true);
     this.socket.destroy();
-    this.largeRow = undefined;
+    this.largeRow = this.backlog = undefined;
     while (this.exchanges.length > 0) this.exchanges.shift()!.fail(error);
   }
 
@@ -100,19 +107,45 @@ export class Wire {
 
   private receive(chunk: Buffer, length: number): void {
     try {
-      for (let at = 0; at < length && !this.socket.destroyed;) {
+      let at = 0;
+      while (at < length && !this.socket.destroyed && !this.largeRow?.isBusy) {
         const size = chunk[at]! | (chunk[at + 1]! << 8) | (chunk[at + 2]! << 16);
         const whole = at + HEADER + size <= length && this.headerLength === 0 && this.frames.length === 0;
         if (whole && !this.skipping) this.dispatch(chunk, at + HEADER, (at += HEADER + size));
         else at = this.gather(chunk, at, length);
       }
-      const wait = this.exchanges[0]?.drained(length);
-      if (!wait) return;
-      this.socket.pause();
-      void wait.then(() => this.socket.resume());
+      if (this.largeRow?.isBusy)
+        this.backlog = Buffer.concat([this.backlog ?? EMPTY, chunk.subarray(at, length)]);
+      this.pauseIfAsked(length);
     } catch (error) {
-      this.break(`Its answer could not be read (${(error as Error).name})`);
+      this.unreadable(error);
     }
+  }
+
+  private pauseIfAsked(bytes: number): void {
+    const wait = this.exchanges[0]?.drained(bytes) ?? (this.backlog && Promise.resolve());
+    if (!wait) return;
+    this.socket.pause();
+    void wait.then(() => this.readOn());
+  }
+
+  private readOn(): void {
+    const { backlog, largeRow } = this;
+    if (!backlog) return void this.socket.resume();
+    try {
+      largeRow!.work();
+      if (largeRow!.isBusy) return this.pauseIfAsked(PIECE_BYTES);
+      this.backlog = undefined;
+      if (this.frameLeft === 0) this.endFrame();
+    } catch (error) {
+      return this.unreadable(error);
+    }
+    this.socket.resume();
+    this.receive(backlog, backlog.length);
+  }
+
+  private unreadable(error: unknown): void {
+    this.break(`Its answer could not be read (${(error as Error).name})`);
   }
 
   /** Takes in what there is of one frame, and returns where the next starts. */
@@ -135,7 +168,7 @@ export class Wire {
     if (this.frame) chunk.copy(this.frame, this.frame.length - this.frameLeft, at, at + taken);
     else this.largeRow?.push(chunk, at, at + taken);
     this.frameLeft -= taken;
-    if (this.frameLeft === 0) this.endFrame();
+    if (this.frameLeft === 0 && !this.largeRow?.isBusy) this.endFrame();
     return at + taken;
   }
 

@@ -15,6 +15,7 @@ import type {
   TransactionOptions,
 } from '../contract.js';
 import { OutriggerError, unsent } from '#errors/errors.js';
+import { LARGE_PART_BYTES } from '../outlet.js';
 import { ownQuery } from '../own-query.js';
 import type { Json } from '../values/json.js';
 import { Batch } from './batch.js';
@@ -447,10 +448,11 @@ export class PostgresConnection implements Connection {
   }
 
   private transmit(messages: Messages, exchange: Exchange, followers: Exchange[]): void {
-    let bytes = messages.take();
+    let bytes = messages.takeParts();
     if (!this.prelude.isEmpty) {
       exchange.prelude = this.prelude.take();
-      bytes = Buffer.concat([...exchange.prelude.map((step) => step.bytes), bytes]);
+      const parts = exchange.prelude.map((step) => step.bytes).concat(bytes);
+      bytes = Array.isArray(bytes) || bytes.length >= LARGE_PART_BYTES ? parts : Buffer.concat(parts);
     }
     this.position = undefined;
     this.wire.send(bytes, exchange, ...followers);

@@ -3,7 +3,7 @@ import { atOnce, paced, type Steps } from '#memory/pace.js';
 import type { Statement, WrittenLists } from '../contract.js';
 import { invalidRequest } from '#errors/errors.js';
 import { arrayInList, listsMisfit } from '../sql/lists.js';
-import { binaryParam } from '../values/base64.js';
+import { binaryParam, decodeAhead, decodedAhead, isLongString } from '../values/base64.js';
 import {
   documentOf,
   ExactNumber,
@@ -52,14 +52,14 @@ export function encodeParams(
     if (value === null) return null;
     if (!type) return textOf(value);
     const form = textForms?.[index];
-    if (form === 'bytes') return bytesFor(type, binaryParam(value, index), index);
+    if (form === 'bytes') return bytesFor(type, binaryAt(params, index), index);
     if (form === 'local date' && type.kind !== 'date') return scalarText(inUtc(textOf(value)), type);
     const literal = form !== undefined;
     if (literal && isJsonArray(value) && !type.array && isText(type))
       return arrayLiteral(value, type, index, literal);
     if (type.array) return isJsonArray(value) ? arrayLiteral(value, type, index, literal) : textOf(value);
     if (literal && goesAsItIs(value, type)) return value;
-    return type.kind === 'binary' ? binaryParam(value, index) : scalarText(value, type);
+    return type.kind === 'binary' ? binaryAt(params, index) : scalarText(value, type);
   });
 }
 
@@ -79,6 +79,10 @@ function checkLists(
 
 function isText({ base }: PgType): boolean {
   return TEXT_TYPES.has(base) || base === 'citext';
+}
+
+function binaryAt(params: readonly Json[], index: number): Buffer {
+  return decodedAhead(params, index) ?? binaryParam(params[index]!, index);
 }
 
 function bytesFor(type: PgType, bytes: Buffer, index: number): WireValue {
@@ -113,8 +117,9 @@ export function encodeLargeArrays(
   types: readonly (PgType | undefined)[],
   { textForms }: Options,
 ): Promise<void> | undefined {
-  if (!params.some(isLarge)) return undefined;
+  if (!params.some(takesSteps)) return undefined;
   function* steps(): Steps {
+    yield* decodeAhead(params, (index) => types[index]?.kind === 'binary' && !types[index].array);
     for (const [index, value] of params.entries()) {
       const [type, literal] = [types[index], textForms?.[index] !== undefined];
       if (isLarge(value) && value.isArray && type?.array)
@@ -123,6 +128,10 @@ export function encodeLargeArrays(
   }
   // A fault comes again from `encodeParams`, where it is expected.
   return paced(steps()).catch(() => undefined);
+}
+
+function takesSteps(value: Json): boolean {
+  return isLarge(value) || isLongString(value);
 }
 
 function isLarge(value: Json): value is LargeJson {

@@ -3,12 +3,13 @@ import type { Ledger } from '../features.js';
 import { OutriggerError } from '#errors/errors.js';
 import { paced } from '#memory/pace.js';
 import { readLedgerRow } from '../ledger-row.js';
+import { LARGE_PART_BYTES } from '../outlet.js';
 import { ownQuery } from '../own-query.js';
 import { doubleQuoted } from '../sql/dialect.js';
 import type { Json } from '../values/json.js';
 import { RowWriter, type ByteBudget } from '../values/row-writer.js';
 import type { PostgresConnection } from './connection.js';
-import { Messages } from './messages.js';
+import { Messages, SCRATCH } from './messages.js';
 
 // A transaction whose sidecar has vanished must not hold its key until TCP notices.
 const ABANDONED_AFTER_MS = 10_000;
@@ -20,8 +21,6 @@ const quoted = (table: string): string => table.split('.').map(doubleQuoted).joi
 
 const insertInto = (table: string): string => `insert into ${table} as old (id, request_hash, expires_at)
   values ($1, $2, now() + $3 * interval '1 millisecond')`;
-const storeIn = (table: string): string =>
-  `update ${table} set answer = $2 where id operator(pg_catalog.=) $1`;
 
 function ddl(table: string): string {
   return (
@@ -48,7 +47,7 @@ function write(
 }
 
 /** Also for pgjdbc. */
-export const ledger: Ledger<Connection> = {
+export const ledger: Omit<Ledger<Connection>, 'store'> = {
   ddl,
 
   async ensure(connection, table) {
@@ -80,10 +79,6 @@ export const ledger: Ledger<Connection> = {
     return answer === null ? undefined : { requestHash: storedHash, answer };
   },
 
-  async store(connection, table, id, answer) {
-    await write(connection, storeIn(table), [id, answer.toString('base64')], ['text', 'bytea']);
-  },
-
   async purge(connection, table, limit) {
     const sql = `delete from ${table} where id = any (array(
       select id from ${table} where expires_at < now() limit $1 for update skip locked))`;
@@ -93,10 +88,9 @@ export const ledger: Ledger<Connection> = {
 
 const [BYTEA, TEXT, FLOAT8] = [17, 25, 701];
 
-/** Sends a new key's claim with the caller's first statement, and its answer with the commit. */
+/** Sends a new key's claim with the caller's first statement, and a small answer with the commit. */
 export const pipelinedLedger: Ledger<PostgresConnection> = {
   ...ledger,
-  storesBytes: true,
 
   claimAhead(connection, table, { id, requestHash, ttlMs }) {
     const sql = `${insertInto(table)} returning ${ABANDON_SOON}`;
@@ -113,8 +107,13 @@ export const pipelinedLedger: Ledger<PostgresConnection> = {
     };
   },
 
-  store(connection, table, id, answer) {
-    connection.prelude.add(storeIn(table), [id, answer], [TEXT, BYTEA]);
-    return Promise.resolve();
+  async store(connection, table, id, answer) {
+    const sql = `update ${table} set answer = $1 where id operator(pg_catalog.=) $2`;
+    if (answer.length < LARGE_PART_BYTES)
+      return void connection.prelude.add(sql, [answer, id], [BYTEA, TEXT]);
+    // It is not copied, so it must have left before this resolves.
+    const messages = new Messages().parseScratch(sql, [BYTEA, TEXT]).bind(SCRATCH, [answer, id]).execute();
+    const { error } = await connection.exchange(messages);
+    if (error) throw error;
   },
 };

@@ -1,3 +1,4 @@
+import { LARGE_PART_BYTES } from '../outlet.js';
 import { ByteWriter } from '../values/byte-writer.js';
 
 /** A parameter on the wire: text, binary, or NULL. */
@@ -12,6 +13,8 @@ export const SCRATCH = 'outrigger';
 /** Builds messages of the extended query protocol, to be sent in one write. */
 export class Messages extends ByteWriter {
   private messageStart = 0;
+  /** Large values, which are not copied, and where in the buffer each belongs. */
+  private large: [at: number, bytes: Buffer][] | undefined;
 
   parse(statement: string, sql: string, types: readonly number[] = []): this {
     this.open('P').cString(statement).cString(sql).int16(types.length);
@@ -31,7 +34,13 @@ export class Messages extends ByteWriter {
       for (const value of values) this.int16(isBinary(value) ? 1 : 0);
     } else this.int16(0);
     this.int16(values.length);
+    let leftOut = 0;
     for (const value of values) {
+      if (isBinary(value) && value.length >= LARGE_PART_BYTES) {
+        (this.large ??= []).push([this.int32(value.length).length, value]);
+        leftOut += value.length;
+        continue;
+      }
       const lengthAt = this.length;
       this.int32(-1);
       if (value === null) continue;
@@ -39,7 +48,7 @@ export class Messages extends ByteWriter {
       else this.bytes(value);
       this.buffer.writeInt32BE(this.length - lengthAt - 4, lengthAt);
     }
-    return this.int16(0).end();
+    return this.int16(0).end(leftOut);
   }
 
   describeStatement(statement: string): this {
@@ -77,14 +86,31 @@ export class Messages extends ByteWriter {
     return this.open('X').end();
   }
 
+  override take(): Buffer {
+    const taken = this.takeParts();
+    return Array.isArray(taken) ? Buffer.concat(taken) : taken;
+  }
+
+  /** As `take`, and a list if there are large values. */
+  takeParts(): Buffer | Buffer[] {
+    const { large } = this;
+    const written = super.take();
+    if (!large) return written;
+    this.large = undefined;
+    const parts: Buffer[] = [];
+    let from = 0;
+    for (const [at, bytes] of large) parts.push(written.subarray(from, (from = at)), bytes);
+    return [...parts, written.subarray(from)];
+  }
+
   private open(type: string): this {
     this.byte(type.charCodeAt(0));
     this.messageStart = this.length;
     return this.int32(0);
   }
 
-  private end(): this {
-    this.buffer.writeInt32BE(this.length - this.messageStart, this.messageStart);
+  private end(leftOut = 0): this {
+    this.buffer.writeInt32BE(this.length + leftOut - this.messageStart, this.messageStart);
     return this;
   }
 

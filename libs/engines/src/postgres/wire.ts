@@ -1,5 +1,6 @@
 import { ConnectionLostError } from '#errors/errors.js';
 import { paceDraining } from '#memory/pace.js';
+import { Outlet } from '../outlet.js';
 import { LARGE_ROW_BYTES, type LargeRow } from '../values/large-row.js';
 import type { Handshake } from './handshake.js';
 import { connectionLoss, readFields } from './server-errors.js';
@@ -43,6 +44,7 @@ export class Wire {
   /** Reported settings that differ from what they were at start-up. */
   readonly changedParameters = new Map<string, string>();
   readonly ended: Promise<void>;
+  private readonly outlet: Outlet;
   private readonly receivers: Receiver[] = [];
   private endReason: string | undefined;
   /** A message that spans reads: its header first, then the whole of it. */
@@ -58,6 +60,7 @@ export class Wire {
     private readonly onBroken: (error: Error) => void,
   ) {
     const { socket } = handshake;
+    this.outlet = new Outlet(socket);
     handshake.onData((chunk, length) => {
       try {
         this.receive(chunk, length);
@@ -82,7 +85,7 @@ export class Wire {
   }
 
   /** `bytes` holds one Sync for each receiver. */
-  send(bytes: Buffer, ...receivers: Receiver[]): void {
+  send(bytes: Buffer | Buffer[], ...receivers: Receiver[]): void {
     if (this.endReason !== undefined) {
       const error = new ConnectionLostError(this.endReason, false);
       for (const receiver of receivers) receiver.fail(error);
@@ -90,7 +93,7 @@ export class Wire {
     }
     this.receivers.push(...receivers);
     this.throttled = true;
-    this.handshake.socket.write(bytes);
+    this.outlet.write(bytes);
   }
 
   /** Reads on to the end of what is running, however slow the consumer. */
@@ -103,7 +106,7 @@ export class Wire {
   end(bytes: Buffer): void {
     if (this.endReason !== undefined) return;
     this.endReason = 'The connection was closed';
-    this.handshake.socket.write(bytes);
+    this.outlet.write(bytes);
     const timer = setTimeout(() => this.destroy('The connection was closed'), 1000);
     void this.ended.then(() => clearTimeout(timer));
   }

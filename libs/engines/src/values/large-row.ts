@@ -1,5 +1,7 @@
 // Encodes a large row as its bytes arrive, so that neither it nor any of its cells is ever whole in memory.
+import { quickCopy, type Spool } from '#memory/spool.js';
 import type { ByteWriter } from './byte-writer.js';
+import { PIECE_BYTES } from './large-text.js';
 import type { RowWriter } from './row-writer.js';
 
 /** A smaller row is gathered first, which is quicker. */
@@ -16,19 +18,27 @@ export interface CellWriter {
 /** Begins a cell of a type that can be written in pieces. */
 export type PieceDecoder = (out: ByteWriter) => CellWriter;
 
+/** Sees all of a cell whose form depends on its content, and then says how it is written. */
+export interface CellCheck {
+  write(source: Buffer, start: number, end: number): void;
+  end(): PieceDecoder;
+}
+
 /** Writes one whole cell as JSON. */
 export interface Decoder {
   (out: ByteWriter, source: Buffer, start: number, end: number): void;
   inPieces?: PieceDecoder;
 }
 
-/** Code that reads from a LargeRow. It stops at `yield` until more bytes have come. */
+/** Code that reads from a LargeRow. It stops at `yield` until more bytes have come, or while it is busy. */
 export type Reading<T = void> = Generator<void, T, void>;
 
 const QUOTE = 0x22;
 
 export class LargeRow {
   done = false;
+  /** Only after `checkedCell`: it takes no bytes until enough calls of `work` have written that cell. */
+  isBusy = false;
   private readonly reading: Reading;
   private source: Buffer = Buffer.alloc(0);
   private at = 0;
@@ -47,10 +57,15 @@ export class LargeRow {
   push(source: Buffer, start: number, end: number): void {
     if (this.done) return;
     [this.source, this.at, this.end] = [source, start, end];
+    this.work();
+  }
+
+  work(): void {
     this.done = this.reading.next().done === true;
     if (this.done) return;
     this.rows.endPiece();
     this.done = this.rows.overBudget;
+    this.isBusy &&= !this.done;
   }
 
   /** All of the row has come. Throws if its cells promised more. */
@@ -79,13 +94,39 @@ export class LargeRow {
       yield* this.pieces(length, (source, start, end) => writer.write(source, start, end));
       return writer.end();
     }
-    const spool = rows.scratch();
-    yield* this.pieces(
-      length,
-      (source, start, end) => rows.hold(end - start) && spool.append(source, start, end),
-    );
+    const spool = yield* this.gathered(length);
     if (!rows.overBudget) whole(spool.view());
-    rows.hold(-spool.length);
+    this.drop(spool);
+  }
+
+  /** Gathers the next `length` bytes, and writes them as a cell in the form that `check` finds for them. */
+  *checkedCell(length: number, check: CellCheck): Reading {
+    const spool = yield* this.gathered(length, check);
+    const writer = check.end()(this.rows);
+    // The bytes that follow the cell must outlast this read.
+    this.source = Buffer.from(this.source.subarray(this.at, this.end));
+    [this.at, this.end] = [0, this.source.length];
+    this.isBusy = true;
+    for (let at = 0; at < spool.length; at += PIECE_BYTES, yield) {
+      const piece = quickCopy(spool.view(), at, at + PIECE_BYTES);
+      writer.write(piece, 0, piece.length);
+    }
+    this.isBusy = false;
+    writer.end();
+    this.drop(spool);
+  }
+
+  private *gathered(length: number, check?: CellCheck): Reading<Spool> {
+    const spool = this.rows.scratch();
+    yield* this.pieces(length, (source, start, end) => {
+      check?.write(source, start, end);
+      if (this.rows.hold(end - start)) spool.append(source, start, end);
+    });
+    return spool;
+  }
+
+  private drop(spool: Spool): void {
+    this.rows.hold(-spool.length);
     spool.free();
   }
 

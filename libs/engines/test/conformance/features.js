@@ -39,7 +39,9 @@ function positionTests(harness) {
 
 function ledgerTests(harness) {
   const hex = () => randomBytes(32).toString('hex');
-  const answer = Buffer.from(Array.from({ length: 100_000 }, (_, index) => index % 256));
+  const bytes = (length) =>
+    Buffer.alloc(length, Buffer.from(Array.from({ length: 257 }, (_, index) => index % 256)));
+  const answer = bytes(100_000);
 
   async function open(name = 'outrigger_ledger') {
     const { ledger } = harness.engine;
@@ -78,6 +80,23 @@ function ledgerTests(harness) {
       expect(await keeper.claim(id, hash)).toEqual({ requestHash, same: true });
       await keeper.connection.commit();
     }
+  });
+
+  it('stores a large answer, and reads it within a budget', async () => {
+    const { ledger } = harness.engine;
+    const { connection } = await harness.connect();
+    const table = await ledger.ensure(connection, 'outrigger_ledger');
+    const [row, large] = [{ id: hex(), requestHash: hex(), ttlMs: 600_000 }, bytes(600_001)];
+    await connection.begin({});
+    await ledger.claim(connection, table, row);
+    await ledger.store(connection, table, row.id, large);
+    await connection.commit();
+    await connection.begin({});
+    const budget = { remaining: 1e6 };
+    expect(large.equals((await ledger.claim(connection, table, row, budget)).answer)).toBe(true);
+    expect(budget.remaining).toBeLessThan(200_000);
+    await expect(ledger.claim(connection, table, row, budget)).rejects.toThrow('was not read');
+    await connection.rollback();
   });
 
   it.each(['commit', 'rollback'])('makes a twin wait for the first to %s', async (end) => {

@@ -1,9 +1,10 @@
-// Makes plain data of a large request, as far as validation needs it. Parameter values and lists of parameter
-// sets stay source text.
+// Makes plain data of a large request, as far as validation needs it. Parameter values, lists of parameter
+// sets and long lists of statements stay source text.
 import { LargeJson, type Json, type JsonObject } from '#engines/values/json.js';
 import { expand, parseInSteps, prepareParam } from '#engines/values/large-json.js';
 import { invalidRequest } from '#errors/errors.js';
 import type { Steps } from '#memory/pace.js';
+import { MAX_KEPT_STATEMENTS } from './long-list.js';
 
 /** No request has this many fields, and no statement this many parameters. */
 export const MAX_MEMBERS = 100_000;
@@ -26,7 +27,7 @@ export function tooManyMembers(): Error {
 }
 
 /** For the request, and for each statement in it. */
-function* expandRequest(value: Json): Steps<Json> {
+export function* expandRequest(value: Json): Steps<Json> {
   if (!(value instanceof LargeJson)) return value;
   const request = (yield* expandBounded(value)) as JsonObject;
   for (const [key, member] of Object.entries(request)) {
@@ -36,6 +37,7 @@ function* expandRequest(value: Json): Steps<Json> {
       request[key] = yield* expandParams(member);
       continue;
     }
+    if (member.length > MAX_KEPT_STATEMENTS) continue;
     const statements = (request[key] = (yield* expand(member)) as Json[]);
     for (const [index, statement] of statements.entries())
       if (statement instanceof LargeJson) statements[index] = yield* expandRequest(statement);

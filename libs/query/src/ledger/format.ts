@@ -6,7 +6,7 @@ import { OutriggerError } from '#errors/errors.js';
 import type { Steps } from '#memory/pace.js';
 import { quickCopy } from '#memory/spool.js';
 
-const VERSION = 1;
+const OPENING = '{"version":1,';
 
 interface Stored {
   version: number;
@@ -21,7 +21,7 @@ const ROWS_KEY = Buffer.from('"rows":"');
 /** The JSON of a `Stored`, in pieces. A small one is one piece. */
 export function* encodeResults(results: readonly Result[]): Generator<Buffer, void> {
   const out = new ByteWriter();
-  out.text(`{"version":${VERSION},"results":[`);
+  out.text(`${OPENING}"results":[`);
   for (const [index, { rows, ...rest }] of results.entries()) {
     out.text(`${index > 0 ? ',' : ''}${JSON.stringify(rest).slice(0, -1)},`);
     out.bytes(ROWS_KEY);
@@ -37,14 +37,31 @@ export function* encodeResults(results: readonly Result[]): Generator<Buffer, vo
   yield out.take();
 }
 
-/** The rows are written over their stored form in `answer`, so they take no more memory. */
-export function* decodeResults(answer: Buffer): Steps<Result[]> {
+/** The rows are written over their stored form in `answer`, so they take no more memory. `keep` gets each result. */
+export function* decodeResults(answer: Buffer, keep: (result: Result) => Result): Steps<Result[]> {
+  if (answer.toString('latin1', 0, OPENING.length) !== OPENING) {
+    throw new OutriggerError(
+      'outcome_unknown',
+      'A newer release has stored the answer to this key. Ask through that one.',
+    );
+  }
+  const results: Result[] = [];
   const allRows: Buffer[] = [];
-  let withoutRows = '';
+  let text = '';
+  let begun: Stored['results'][number] | undefined;
+  // The text is parsed in windows, which are cut inside a result's rows. Its two halves are joined again.
+  const endWindow = (isLast: boolean): void => {
+    const some = (JSON.parse(isLast ? text : `${text}"}]}`) as Stored).results;
+    if (begun) some[0] = { ...begun, ...some[0]! };
+    begun = isLast ? undefined : some.pop();
+    for (const [index, rows] of allRows.splice(0, some.length).entries())
+      results.push(keep({ ...some[index]!, rows }));
+    text = '{"results":[{"rows":"';
+  };
   let at = 0;
   for (let key; (key = answer.indexOf(ROWS_KEY, at)) >= 0; yield) {
     const start = key + ROWS_KEY.length;
-    withoutRows += answer.toString('utf8', at, start);
+    text += answer.toString('utf8', at, start);
     let end = (at = start);
     for (; answer[at] !== QUOTE; yield) {
       const from = at;
@@ -52,13 +69,9 @@ export function* decodeResults(answer: Buffer): Steps<Result[]> {
       end += answer.write(JSON.parse(`"${answer.toString('utf8', from, at)}"`) as string, end);
     }
     allRows.push(answer.subarray(start, end));
+    if (text.length >= PIECE_BYTES) endWindow(false);
   }
-  const { version, results } = JSON.parse(withoutRows + answer.toString('utf8', at)) as Stored;
-  if (version !== VERSION) {
-    throw new OutriggerError(
-      'outcome_unknown',
-      'A newer release has stored the answer to this key. Ask through that one.',
-    );
-  }
-  return results.map((result, index) => ({ ...result, rows: allRows[index]! }));
+  text += answer.toString('utf8', at);
+  endWindow(true);
+  return results;
 }

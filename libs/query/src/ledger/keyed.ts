@@ -11,6 +11,7 @@ import type { AdmittedCall } from '../admission/call.js';
 import { decodeResults, encodeResults } from './format.js';
 import { hashOf } from './request-hash.js';
 import type { CurrentAttempt } from '../routed/run-routed.js';
+import { ResultPacker } from '../statements/result-packer.js';
 import { RowBuffer } from '../statements/rows.js';
 import { inTransaction } from '../statements/transaction.js';
 
@@ -25,8 +26,6 @@ export interface Key {
 const MAX_KEY_LENGTH = 255;
 const MAX_CLAIMS = 5;
 const CONTENDED = new Set(['serialization_failure', 'lock_timeout']);
-// How many times an answer is held on its way to the ledger, at most.
-const STORED_COPIES = { asBytes: 2, asBase64: 5 };
 
 /** Whether work goes through the ledger. What cannot write needs no key, and any that it has is ignored. */
 export function isKeyed(call: AdmittedCall, access: Access, readOnly = false): boolean {
@@ -77,20 +76,20 @@ export async function runKeyed(
     const claimAndRun = async (): Promise<{ results: Result[]; replayed?: true }> => {
       if (claims === 0) ahead = ledger.claimAhead!(connection, table, row);
       else {
-        const entry = await claim(call, connection, table, row, attempt);
+        const buffer = new RowBuffer(call, {}, false);
+        const entry = await claim(call, connection, table, row, attempt, buffer);
         claimed = true;
-        if (entry) return replay(entry, key, attempt);
+        if (entry) return replay(call, entry, key, attempt, buffer);
         attempt.inDoubt = undefined;
         call.throwIfAborted();
       }
       const results = await body();
       await ahead?.confirm();
       call.throwIfAborted();
-      const copies = ledger.storesBytes ? STORED_COPIES.asBytes : STORED_COPIES.asBase64;
       let answer: Buffer | undefined;
       for (const piece of encodeResults(results)) {
-        await call.memory.reserve(copies * piece.length, 'result');
-        reserved += copies * piece.length;
+        await call.memory.reserve(piece.length, 'result');
+        reserved += piece.length;
         if (!answer) answer = piece;
         else {
           if (!spool) (spool = call.memory.spool()).append(answer);
@@ -128,8 +127,8 @@ async function claim(
   table: string,
   row: LedgerRow,
   attempt: CurrentAttempt,
+  buffer: RowBuffer,
 ): Promise<LedgerEntry | undefined> {
-  const buffer = new RowBuffer(call, {}, false);
   buffer.remaining = Infinity;
   try {
     return await call.datasource.engine.ledger!.claim(connection, table, row, buffer);
@@ -141,9 +140,11 @@ async function claim(
 }
 
 async function replay(
+  call: AdmittedCall,
   entry: LedgerEntry,
   key: Key,
   attempt: CurrentAttempt,
+  buffer: RowBuffer,
 ): Promise<{ results: Result[]; replayed: true }> {
   if (entry.requestHash !== key.requestHash) {
     attempt.inDoubt = undefined;
@@ -154,7 +155,13 @@ async function replay(
   }
   // Should confirming it fail, the caller must not hear that nothing happened.
   attempt.inDoubt ??= new Error('An earlier request with this key has committed on the primary');
-  return { results: await paced(decodeResults(entry.answer)), replayed: true };
+  const packer = new ResultPacker(buffer);
+  const keep = (result: Result): Result => {
+    const packed = packer.pack(result);
+    if (buffer.refused) throw call.memory.budget.spent();
+    return packed;
+  };
+  return { results: await paced(decodeResults(entry.answer, keep)), replayed: true };
 }
 
 function sha256(text: string): string {

@@ -76,15 +76,12 @@ class Batch implements Work<BatchAnswer> {
     private readonly options: BatchOptions,
   ) {
     this.atomic = request.atomic ?? true;
-    const { profiles, templates, effect } = this.plan;
-    const declared = profiles.every((profile) => profile?.access === 'read') ? 'read' : undefined;
-    this.access =
-      declared ??
-      request.access ??
-      (profiles.some((profile) => profile?.access === 'write') ? 'write' : 'auto');
+    const { declaredAccess, effects, effect } = this.plan;
+    const declared = declaredAccess.size === 1 && declaredAccess.has('read') ? 'read' : undefined;
+    this.access = declared ?? request.access ?? (declaredAccess.has('write') ? 'write' : 'auto');
     this.after = request.after;
     // Outside a transaction, a procedure or a block can commit a part of itself.
-    const mayCommitPart = !this.atomic && templates.some((template) => template.effect === 'other');
+    const mayCommitPart = !this.atomic && effects.has('other');
     this.effect = mayCommitPart ? 'other' : effect;
     this.keyed = isKeyed(call, this.access, options.readOnly);
     if (!this.keyed) return;
@@ -106,12 +103,11 @@ class Batch implements Work<BatchAnswer> {
     const { connection } = pooled;
     const readOnly = attempt.readOnly || this.options.readOnly;
     this.plan.runsReadOnly = readOnly === true;
-    const forbidImplicitCommit = this.plan.templates.some(({ compiled }) => compiled.mayCommit);
     const options = {
       isolation: request.isolation,
       readOnly,
       deferrable: this.options.deferrable,
-      forbidImplicitCommit,
+      forbidImplicitCommit: this.plan.mayCommit,
     };
     const body = (): Promise<Result[]> => this.executeUncommitted(connection);
     const ending = lastCommit(request);

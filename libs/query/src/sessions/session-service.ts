@@ -1,5 +1,6 @@
 // What a caller can ask of a session.
 import type { Result } from '#engines/contract.js';
+import type { Verb } from '#engines/sql/classify.js';
 import { invalidRequest, OutriggerError } from '#errors/errors.js';
 import { paced } from '#memory/pace.js';
 import { RowWriter, type RowStream } from '#engines/values/row-writer.js';
@@ -55,7 +56,7 @@ export class SessionService {
       // PostgreSQL would answer COMMIT AND CHAIN with a rollback, and no error.
       if (verb === 'transaction' && connection.transaction === 'failed')
         throw rolledBackByServer('Send a plain ROLLBACK before you go on.');
-      if (commitsByItself(session, template)) session.mayCommit = true;
+      if (commitsByItself(session, template.compiled.verb)) session.mayCommit = true;
       const commitsAtOnce = !inTransaction && verb !== 'transaction';
       const options = {
         rows: new RowWriter(target),
@@ -100,18 +101,17 @@ export class SessionService {
       else if (template.controlsTransaction)
         throw invalidRequest('A transaction cannot be begun or ended in a batch.');
     });
-    const keepSavepoints = plan.templates.some(({ compiled }) => compiled.verb === 'savepoint');
-    const forbidImplicitCommit = atomic && plan.templates.some(({ compiled }) => compiled.mayCommit);
+    const keepSavepoints = plan.verbs.has('savepoint');
+    const forbidImplicitCommit = atomic && plan.mayCommit;
     let done: Result[] = [];
     const facts = { started: false };
     const execute = async (): Promise<Result[]> => {
       const { connection, inTransaction } = session;
       const rows = new RowBuffer(call, request, false);
-      if (plan.templates.some((template) => commitsByItself(session, template))) session.mayCommit = true;
+      if ([...plan.verbs].some((verb) => commitsByItself(session, verb))) session.mayCommit = true;
       const { results, error } = await plan.execute(connection, { rows });
       if (!rows.dropped) done = results;
-      facts.started =
-        results.length > 0 || (session.mayCommit && plan.templates.some((one) => one.effect === 'other'));
+      facts.started = results.length > 0 || (session.mayCommit && plan.effects.has('other'));
       if (error) throw error;
       if (keepSavepoints) await session.forgetClosedCursors();
       rows.check(!inTransaction);
@@ -218,7 +218,7 @@ function refuseTransactionControl({ options }: Session, template: Template): voi
   );
 }
 
-function commitsByItself({ datasource }: Session, { compiled: { verb } }: Template): boolean {
+function commitsByItself({ datasource }: Session, verb: Verb): boolean {
   return (
     verb === 'transaction' || (!datasource.engine.transactionalDdl && (verb === 'ddl' || verb === 'other'))
   );

@@ -1,37 +1,56 @@
 import type { Connection, Result } from '#engines/contract.js';
+import type { Verb } from '#engines/sql/classify.js';
+import { isLong } from '#engines/sql/long-text.js';
 import { isPlainBegin } from '#engines/sql/script.js';
 import { isJsonObject, LargeJson, type Json } from '#engines/values/json.js';
 import { invalidRequest, OutriggerError, type ErrorFields } from '#errors/errors.js';
 import { paced, type Steps } from '#memory/pace.js';
 import type { AdmittedCall } from '../admission/call.js';
 import { expandParams } from '../admission/large-request.js';
+import { MAX_KEPT_STATEMENTS, type List } from '../admission/long-list.js';
 import type { Effect } from '../once.js';
-import type { BatchRequest } from '../requests.js';
-import { NO_RESULT } from './batch-results.js';
+import type { BatchRequest, StatementRequest } from '../requests.js';
 import { runInWindows, WINDOW_SETS, type Part, type WindowOptions } from './batch-windows.js';
 import { profileOf, refuseIfProfileOnly, templateFor } from './lookup.js';
+import { NO_RESULT } from './result-packer.js';
 import { Script } from './script.js';
 import { styleOf, type Params, type ProfileStatement, type Template } from './template.js';
 
-type StatementOfBatch = Omit<NonNullable<BatchRequest['statements']>[number], 'paramSets'> & {
-  paramSets?: Params[] | LargeJson;
-};
+type StatementOfBatch = StatementRequest & { paramSets?: Params[] | LargeJson };
 type Check = (template: Template, profile: ProfileStatement | undefined) => void;
 
-// What a statement takes on the heap, from its plan to its result; and more if its text is new.
-const STATEMENT_BYTES = 320;
+/** A statement that has been checked. */
+interface Checked {
+  index: number;
+  statement: StatementOfBatch;
+  template: Template;
+  profile: ProfileStatement | undefined;
+  /** Its item, or its sets where they are too many to keep bound. One that does not run has neither. */
+  item?: Part['item'] | LargeJson;
+}
+
+// On the heap: any statement, one of a script, one that is kept, and a text that is new.
+const PLACE_BYTES = 16;
+const SCRIPT_BYTES = 80;
+const KEPT_BYTES = 320;
 const TEMPLATE_BYTES = 512;
 const STATEMENTS_PER_STEP = 100;
 const SQL_PER_STEP = 32 * 1024;
 
 /** The statements of a batch, all checked before any of them runs. */
 export class BatchPlan {
-  readonly templates: Template[] = [];
-  readonly profiles: (ProfileStatement | undefined)[] = [];
+  /** What there is among the statements. One that is no profile statement has no declared access. */
+  readonly verbs = new Set<Verb>();
+  readonly effects = new Set<Effect>();
+  readonly declaredAccess = new Set<ProfileStatement['access'] | undefined>();
+  /** A statement could commit the transaction that it is in. */
+  mayCommit = false;
   /** The whole batch runs read-only, so that statements declared `read` need no guard of their own. */
   runsReadOnly = false;
-  /** By statement: its item, or its sets where they are too many to keep bound. One that does not run has neither. */
-  private readonly items: (Part['item'] | LargeJson | undefined)[] = [];
+  /** By statement. A long batch keeps only those that took steps or do not run, and binds the others again. */
+  private readonly kept: (Checked | undefined)[] = [];
+  /** As they were checked, whatever a reload has made of them since. */
+  private readonly profiles: (ProfileStatement | undefined)[] = [];
   /** Sets that are large themselves, one level parsed. */
   private expanded: Map<LargeJson, Params> | undefined;
 
@@ -56,13 +75,13 @@ export class BatchPlan {
 
   private constructor(
     private readonly call: AdmittedCall,
-    private readonly statements: readonly StatementOfBatch[],
+    private readonly statements: List<StatementOfBatch>,
     private readonly script: Script | undefined,
   ) {}
 
   /** The strongest effect among the statements, as if they were one transaction. */
   get effect(): Effect {
-    const effects = new Set(this.templates.map(({ effect }) => effect));
+    const { effects } = this;
     return effects.has('write') ? 'write' : effects.has('select') || effects.has('other') ? 'select' : 'read';
   }
 
@@ -74,19 +93,14 @@ export class BatchPlan {
     const { results: ran, error, failed } = await runInWindows(this.call, connection, this.parts(), options);
     const results: Result[] = [];
     let next = 0;
-    for (const [index, { paramSets }] of this.statements.entries()) {
+    for (const kept of this.kept) {
       if (error && next === ran.length) break;
-      const result = this.items[index]
-        ? ran[next++]!
-        : paramSets
-          ? { ...NO_RESULT, rowCounts: [] }
-          : NO_RESULT;
-      if (!paramSets && result.rowCounts) result.rowCounts = undefined;
-      results.push(result);
+      if (!kept || kept.item) results.push(ran[next++]!);
+      else results.push(kept.statement.paramSets ? { ...NO_RESULT, rowCounts: [] } : NO_RESULT);
     }
     if (failed && error instanceof OutriggerError) {
-      if (!this.statements[failed.statementIndex]!.paramSets) error.fields.paramSetIndex = undefined;
-      this.templates[failed.statementIndex]!.locate(error, failed.item);
+      if (!failed.hasSets) error.fields.paramSetIndex = undefined;
+      failed.template.locate(error, failed.item);
       this.script?.locate(error);
     }
     return { results, error };
@@ -99,35 +113,30 @@ export class BatchPlan {
     let sets = 0;
     let bytes = 0;
     let length = 0;
-    for (const [statementIndex, statement] of statements.entries()) {
+    for (const statement of statements) {
+      const index = this.kept.length;
       try {
         const { params, paramSets } = statement;
         if (params && paramSets) throw invalidRequest('Give params or paramSets, not both.');
+        const hasLargeSets = paramSets instanceof LargeJson;
+        const first = hasLargeSets ? (yield* this.setsIn(firstWindowOf(paramSets)))[0] : paramSets?.[0];
         const profile = profileOf(call.datasource, statement);
-        const first =
-          paramSets instanceof LargeJson ? (yield* this.setsIn(firstWindowOf(paramSets)))[0] : paramSets?.[0];
         const template = yield* templateFor(call, statement, styleOf(first ?? params));
         const bracket = isOneTransaction && this.script ? bracketOf(template) : undefined;
-        if (bracket) begun = bracket === 'begin' ? statementIndex : undefined;
+        if (bracket) begun = bracket === 'begin' ? index : undefined;
         else check(template, profile);
-        bytes += STATEMENT_BYTES + (template === this.templates.at(-1) ? 0 : TEMPLATE_BYTES);
-        this.templates.push(template);
-        if ((length += template.sql.length) > SQL_PER_STEP) {
-          length = 0;
-          yield;
-        }
-        this.profiles.push(profile);
-        if (bracket || paramSets?.length === 0) this.items.push(undefined);
-        else if (paramSets instanceof LargeJson)
-          this.items.push(yield* this.checkSets(statementIndex, paramSets));
-        else this.items.push(this.bind(statementIndex, paramSets ?? [params], 0));
+        const checked: Checked = { index, statement, template, profile, item: undefined };
+        if (!bracket && paramSets?.length !== 0)
+          checked.item = hasLargeSets ? yield* this.checkSets(checked, paramSets) : this.bindAll(checked);
         if (!bracket) sets += paramSets?.length ?? 1;
+        bytes += this.add(checked);
+        length += template.sql.length;
       } catch (error) {
-        throw error instanceof OutriggerError ? this.located(error, { statementIndex }) : error;
+        throw error instanceof OutriggerError ? this.located(error, { statementIndex: index }) : error;
       }
-      if ((statementIndex + 1) % STATEMENTS_PER_STEP > 0) continue;
+      if ((index + 1) % STATEMENTS_PER_STEP > 0 && length <= SQL_PER_STEP) continue;
       yield bytes;
-      bytes = 0;
+      bytes = length = 0;
     }
     if (begun !== undefined)
       throw this.located(invalidRequest('This BEGIN has no COMMIT.'), { statementIndex: begun });
@@ -135,10 +144,29 @@ export class BatchPlan {
     if (statements.length > 1) call.sql = call.statementName = undefined;
   }
 
-  private *checkSets(statementIndex: number, sets: LargeJson): Steps<LargeJson> {
+  /** Returns the memory that this takes. */
+  private add(checked: Checked): number {
+    const { template, profile, item } = checked;
+    this.verbs.add(template.compiled.verb);
+    this.effects.add(template.effect);
+    this.declaredAccess.add(profile?.access);
+    if (template.compiled.mayCommit) this.mayCommit = true;
+    const keeps =
+      this.statements.length <= MAX_KEPT_STATEMENTS ||
+      !item ||
+      item instanceof LargeJson ||
+      isLong(template.sql);
+    const isNew = template !== this.kept.at(-1)?.template;
+    this.kept.push(keeps ? checked : undefined);
+    this.profiles.push(profile);
+    const bytes = PLACE_BYTES + (this.script ? SCRIPT_BYTES : 0);
+    return keeps ? bytes + KEPT_BYTES + (isNew ? TEMPLATE_BYTES : 0) : bytes;
+  }
+
+  private *checkSets(checked: Checked, sets: LargeJson): Steps<LargeJson> {
     let firstSet = 0;
     for (const window of windowsOf(sets)) {
-      this.bind(statementIndex, yield* this.setsIn(window), firstSet);
+      this.bind(checked, yield* this.setsIn(window), firstSet);
       firstSet += window.length;
       yield;
     }
@@ -157,14 +185,17 @@ export class BatchPlan {
     return window.map((set) => (set instanceof LargeJson ? this.expanded!.get(set)! : (set as Params)));
   }
 
+  private bindAll(checked: Checked): Part['item'] {
+    const { params, paramSets } = checked.statement;
+    return this.bind(checked, (paramSets as Params[] | undefined) ?? [params], 0);
+  }
+
   private bind(
-    statementIndex: number,
+    { index: statementIndex, statement: { paramSets, types }, template, profile }: Checked,
     sets: readonly (Params | undefined)[],
     firstSet: number,
   ): Part['item'] {
-    const { paramSets, types } = this.statements[statementIndex]!;
-    const template = this.templates[statementIndex]!;
-    const spareNames = this.profiles[statementIndex] !== undefined;
+    const spareNames = profile !== undefined;
     const values = sets.map((set, index) => {
       try {
         if (paramSets && !Array.isArray(set) && !isJsonObject(set))
@@ -181,23 +212,33 @@ export class BatchPlan {
   }
 
   private *parts(): Generator<Part, void> {
-    for (const [statementIndex, item] of this.items.entries()) {
-      const guarded = !this.runsReadOnly && this.profiles[statementIndex]?.access === 'read';
+    let next = 0;
+    for (const statement of this.statements) {
+      const checked = this.kept[next] ?? this.again(next, statement);
+      const { item, template, profile } = checked;
+      const statementIndex = next++;
+      const hasSets = statement.paramSets !== undefined;
+      const guarded = !this.runsReadOnly && profile?.access === 'read';
       if (!(item instanceof LargeJson)) {
-        if (item) yield { item, statementIndex, firstSet: 0, guarded };
+        if (item) yield { item, template, statementIndex, hasSets, firstSet: 0, guarded };
         continue;
       }
       let firstSet = 0;
       for (const window of windowsOf(item)) {
-        yield {
-          item: this.bind(statementIndex, this.plain(window), firstSet),
-          statementIndex,
-          firstSet,
-          guarded,
-        };
+        const some = this.bind(checked, this.plain(window), firstSet);
+        yield { item: some, template, statementIndex, hasSets, firstSet, guarded };
         firstSet += window.length;
       }
     }
+  }
+
+  private again(index: number, statement: StatementOfBatch): Checked {
+    const profile = this.profiles[index];
+    const style = styleOf((statement.paramSets as Params[] | undefined)?.[0] ?? statement.params);
+    const template = profile?.template ?? this.call.datasource.templates.get(statement.sql!, style);
+    const checked: Checked = { index, statement, template, profile, item: undefined };
+    checked.item = this.bindAll(checked);
+    return checked;
   }
 
   private located(error: OutriggerError, place: ErrorFields): OutriggerError {

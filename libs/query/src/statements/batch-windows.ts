@@ -7,11 +7,15 @@ import type { AdmittedCall } from '../admission/call.js';
 import { BatchResults } from './batch-results.js';
 import { executeMixedBatch } from './read-guard.js';
 import type { RowBuffer } from './rows.js';
+import type { Template } from './template.js';
 
 /** A statement with all of its parameter sets, or with some of them. */
 export interface Part {
   item: BatchItem;
+  template: Template;
   statementIndex: number;
+  /** The caller gave `paramSets`, and so gets a count for each. */
+  hasSets: boolean;
   /** The index of its first set among the statement's. */
   firstSet: number;
   /** It must be kept from writing. */
@@ -78,6 +82,7 @@ export async function runInWindows(
 
     let widest = 1;
     for (const [index, result] of outcome.results.entries()) {
+      if (!window[index]!.hasSets && result.rowCounts) result.rowCounts = undefined;
       if (window[index]!.firstSet > 0) gathered.extend(result);
       else gathered.add(result);
       widest = Math.max(widest, result.columns.length);

@@ -48,8 +48,9 @@ final class Parameters {
   void bind(PreparedStatement statement, int place, Object value, String name, ParameterType described)
       throws SQLException {
     if (types.rawText) {
+      if (value instanceof byte[]) statement.setBytes(place, (byte[]) value);
       // OTHER leaves the type to the server.
-      statement.setObject(place, value, java.sql.Types.OTHER);
+      else statement.setObject(place, value, java.sql.Types.OTHER);
       return;
     }
     Form form = name == null ? formOfValue(value) : types.formOf(name);
@@ -86,7 +87,7 @@ final class Parameters {
   }
 
   private Object convert(Object value, Form form, String typeName) throws SQLException {
-    if (value == null) return null;
+    if (value == null || value instanceof byte[]) return value;
     String text = value instanceof String ? (String) value : Json.stringify(value);
     switch (form) {
       case BOOLEAN:

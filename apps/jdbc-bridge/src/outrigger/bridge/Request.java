@@ -36,6 +36,11 @@ final class Request {
     return has(name) ? (List<?>) fields.get(name) : List.of();
   }
 
+  @SuppressWarnings("unchecked")
+  void setFirstParameter(byte[] bytes) {
+    ((List<Object>) list("sets").get(0)).set(0, bytes);
+  }
+
   List<String> texts(String name) {
     return list(name).stream().map(String.class::cast).collect(Collectors.toList());
   }

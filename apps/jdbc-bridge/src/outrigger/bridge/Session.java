@@ -30,6 +30,8 @@ final class Session {
   /** What `begin` changed through JDBC, for the end of the transaction to put back. */
   private Integer isolationBefore;
   private boolean madeReadOnly;
+  /** A binary parameter that comes in pieces, of which its statement brings the last. */
+  private byte[] staged;
 
   private Session(Connection connection, Canceller canceller, Request open) {
     this.connection = connection;
@@ -73,7 +75,15 @@ final class Session {
 
   void perform(String op, Call call) throws SQLException {
     switch (op) {
+      case "stage":
+        stage(call.request);
+        break;
       case "execute":
+        if (call.request.has("size")) {
+          stage(call.request);
+          call.request.setFirstParameter(staged);
+          staged = null;
+        }
         statements.execute(call);
         break;
       case "describe":
@@ -116,6 +126,12 @@ final class Session {
       default:
         throw new Refusal("internal", "The JDBC bridge does not know the operation " + op + ".");
     }
+  }
+
+  private void stage(Request piece) {
+    int at = (int) piece.number("at");
+    if (at == 0) staged = new byte[(int) piece.number("size")];
+    System.arraycopy(piece.payload, 0, staged, at, piece.payload.length);
   }
 
   boolean inTransaction() {

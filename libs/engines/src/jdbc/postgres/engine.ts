@@ -96,7 +96,13 @@ export function createPostgresEngine(settings: () => ConnectionSettings): Engine
     readOnlyFromHere: 'SET TRANSACTION READ ONLY',
     driverFor: (server) => new PgjdbcDriver(server, settings),
     positions,
-    ledger,
+    ledger: {
+      ...ledger,
+      store: (connection, table, id, answer) =>
+        connection.ownWithBytes(`update ${table} set answer = ? where id operator(pg_catalog.=) ?`, answer, [
+          id,
+        ]),
+    },
     cursors,
     metadata,
     routines,

@@ -3,11 +3,12 @@ import type { Statement, ValueType } from '../../contract.js';
 import { invalidRequest, type ServerMessage } from '#errors/errors.js';
 import { atOnce, paced, type Steps } from '#memory/pace.js';
 import { endsStep, isLong } from '../../sql/long-text.js';
+import { decodeAhead, decodedAhead, isLongString } from '../../values/base64.js';
 import { ExactNumber, isJsonArray, type Json } from '../../values/json.js';
 import { isJsonText, type WithForms } from '../../values/text-forms.js';
 import type { Zone } from '../datetime.js';
 import type { Text } from '../text.js';
-import { namedType } from '../types.js';
+import { namedType, TypeCode } from '../types.js';
 import { askServer, type Answers, type Describer } from './answers.js';
 import { encodeParam, encodeText, type Reading, type WireValue } from './encode.js';
 import { checkLists, firstAmbiguous, placesOf, type Described } from './lists.js';
@@ -67,10 +68,11 @@ export function needsAnswers(text: Text, { params, types, lists }: Given): boole
 export async function answersFor(
   server: Describer,
   text: Text,
-  { lists, types }: Omit<Given, 'params'>,
+  { lists, types, params = [] }: Partial<Given>,
 ): Promise<Answers> {
   const answers = (text.remembered = await askServer(server, text.uses, lists !== undefined));
   if (isLong(text.sql)) await paced(resolveAll(text, answers));
+  if (params.some(isLongString)) await paced(decodeBinaries(text, { params, types }));
   // A missing table or column is to be the statement's own error.
   if (lists && firstAmbiguous(lists, described(text, answers, types)) !== undefined)
     await server.describeText(text.sql);
@@ -81,14 +83,24 @@ function described(text: Text, answers: Answers, named: Given['types']): Describ
   return { uses: text.uses, answers, types: typesOf(text, answers, named), named };
 }
 
-/** Does in steps what `needsAnswers` and `bind` would do in one piece for a long text. */
-export function analysed(text: Text, { params }: Pick<Given, 'params'>): Promise<void> | undefined {
-  return params.length > 0 && isLong(text.sql) ? paced(analyse(text)) : undefined;
+/** Does in steps what `needsAnswers` and `bind` would do in one piece for a long text or a long parameter. */
+export function analysed(text: Text, given: Given): Promise<void> | undefined {
+  const { params } = given;
+  const takesSteps =
+    (params.length > 0 && isLong(text.sql) && !resolved.has(text)) || params.some(isLongString);
+  return takesSteps ? paced(analyse(text, given)) : undefined;
 }
 
-function* analyse(text: Text): Steps {
+function* analyse(text: Text, given: Given): Steps {
   yield* text.findUses();
   if (!resolved.has(text)) yield* resolveAll(text, undefined);
+  if (given.params.some(isLongString)) yield* decodeBinaries(text, given);
+}
+
+/** It goes by the types that the text had last. Where those were wrong, `bind` does not use its work. */
+function decodeBinaries(text: Text, { params, types }: Given): Steps {
+  const kinds = typesOf(text, text.remembered ?? NO_ANSWERS, types);
+  return decodeAhead(params, (index) => kinds[index]?.kind === 'binary');
 }
 
 export function typesOf(text: Text, answers: Answers, names: Given['types']): (ValueType | undefined)[] {
@@ -124,6 +136,8 @@ export function bind(
     if (kind === 'json' && !session.mariadb) casts.push({ index, type: 'json' });
     if (kind === 'binary' && mayPassAsText(text, index)) casts.push({ index, type: 'binary' });
     if (form && typeof value === 'string') return encodeText(value, form, index, parameter, zone);
+    const bytes = kind === 'binary' && parameter!.direct && decodedAhead(params, index);
+    if (bytes) return { code: TypeCode.Blob, value: bytes };
     return encodeParam(value, index, isTextForBytes(value, parameter) ? undefined : parameter, zone);
   });
   return { sql: casts.length > 0 ? casting(text, casts) : text.sql, values, warnings };
