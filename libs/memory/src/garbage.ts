@@ -24,10 +24,14 @@ export function noteBytesMoved(bytes: number): void {
   collector()({ type: 'minor' });
 }
 
+export function collectNow(): void {
+  collector()();
+}
+
 /** Forces one full collection, once no large request has ended for a while. */
 export function collectWhenQuiet(): void {
   if (quiet) quiet.refresh();
-  else quiet = setTimeout(() => collector()(), QUIET_MS).unref();
+  else quiet = setTimeout(collectNow, QUIET_MS).unref();
 }
 
 /**

@@ -2,14 +2,13 @@
 // moments at which it collects garbage, so unlike a heap limit they cannot fail a large request.
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
+import { collectNow } from '#memory/garbage.js';
 
-/** The young generation's size, in two halves, and how full a half is when it is collected. */
-const YOUNG = {
-  usual: { bytes: 16 * 2 ** 20, percent: 50 },
-  /** Requests that queue would outlive two collections of the usual one, and fill the old generation. */
-  crowded: { bytes: 32 * 2 ** 20, percent: 100 },
-};
-const CROWD = { requests: 256, lingerMs: 1000 };
+/** The young generation's size, and at what percent of their room it and the old one are collected. 0 leaves it to V8. */
+const USUAL = { youngBytes: 16 * 2 ** 20, youngPercent: 50, oldPercent: 0 };
+/** Queued requests would outlive two minor collections. The old generation gives up some of the room that this takes. */
+const CROWDED = { youngBytes: 32 * 2 ** 20, youngPercent: 100, oldPercent: 50 };
+const CROWD = { requests: 256, lingerMs: 5000 };
 
 const flags = new Map<string, number | boolean>();
 
@@ -25,16 +24,19 @@ export function keepHeapSmall(inFlight: () => number): void {
   // Otherwise a burst that queues has V8 put later requests straight into the old generation.
   setFlag('allocation-site-pretenuring', false);
   setFlag('heap-growing-percent', 30);
+  // Until a first full collection, the old generation may grow by far more than that.
+  collectNow();
   let crowdedUntil = 0;
   // A limit on the young generation can be given only on Node's command line.
   const steer = (): void => {
     const now = performance.now();
     if (inFlight() >= CROWD.requests) crowdedUntil = now + CROWD.lingerMs;
-    const { bytes, percent } = now < crowdedUntil ? YOUNG.crowded : YOUNG.usual;
+    const wanted = now < crowdedUntil ? CROWDED : USUAL;
     // It only ever doubles, and is reported a little off its size.
-    const share = youngBytes() / bytes;
+    const share = youngBytes() / wanted.youngBytes;
     setFlag('semi-space-growth-factor', share < 0.75 ? 2 : 1);
-    setFlag('minor-gc-task-trigger', percent);
+    setFlag('minor-gc-task-trigger', wanted.youngPercent);
+    setFlag('incremental-marking-hard-trigger', wanted.oldPercent);
     // This has the next full collection shrink it.
     setFlag('optimize-for-size', share > 1.5);
   };
