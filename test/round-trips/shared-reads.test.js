@@ -61,7 +61,8 @@ beforeAll(async () => {
   const { inspect } = rig.relay;
   rig.relay.inspect = (link, chunk) => {
     const times = (text) => chunk.toString('latin1').split(text).length - 1;
-    if (times(BEGIN) > 0) writes.push({ reads: times(BEGIN), scrubs: times('outrigger_r0') });
+    if (times(BEGIN) > 0)
+      writes.push({ reads: times(BEGIN), scrubs: times('outrigger_r0'), syncs: times('S\0\0\0\x04') });
     inspect(link, chunk);
   };
 });
@@ -80,6 +81,41 @@ test('up to eight go in one write, each with its own scrub, answer and form', as
     );
     for (const { reads, scrubs } of writes) expect([reads <= 8, scrubs]).toEqual([true, reads]);
   });
+});
+
+test('quick ones are answered at once, and a failure or a delay among them costs no other its rows', async () => {
+  const sql = 'select 10 / ?::int from generate_series(1, ?::int) limit 1';
+  const quick = Array(6).fill({ sql, params: [1, 1] });
+  for (const [params, expected] of [
+    [[2, 1], 5],
+    [[0, 1], '22012'],
+    [[2, 400_000], 5],
+  ]) {
+    const round = async () => {
+      for (let run = 0; run < 5; run++) await sidecar.rows(sql, [1, 1]);
+      // Only one without a slow read shows that they are quick.
+      await together(quick);
+      const answers = await together(quick.toSpliced(3, 0, { sql, params }));
+      return { answers, writes };
+    };
+    const rounds = [];
+    await until(
+      async () => rounds.push(await round()) && writes.some(({ reads, syncs }) => reads > 3 && syncs === 1),
+      { timeoutMs: 50_000 },
+    );
+    for (const { answers, writes } of rounds) {
+      expect(answers.map(({ rows, sqlState }) => sqlState ?? rows[0][0])).toEqual([
+        10,
+        10,
+        10,
+        expected,
+        10,
+        10,
+        10,
+      ]);
+      for (const { reads, scrubs } of writes) expect(scrubs).toBe(reads);
+    }
+  }
 });
 
 test('one that fails gets its own error, and its neighbours their rows', () =>

@@ -29,8 +29,11 @@ export interface SharedRead {
 export interface SharedWrite {
   /** False if this read has to run alone. Once one has been added, `send` must follow. */
   add(read: SharedRead): boolean;
-  /** Gives the results in order, and none from the first failure on. Resolves once the server is done. */
-  send(onResult: (result: Result) => void): Promise<void>;
+  /**
+   * Gives the results in order, and none from the first failure on. Resolves once the server is done. With `atOnce`,
+   * which is cheaper, none comes before the last read has ended.
+   */
+  send(onResult: (result: Result) => void, atOnce: boolean): Promise<void>;
 }
 
 export interface LedgerEntry {

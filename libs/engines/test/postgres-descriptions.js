@@ -216,6 +216,59 @@ export function descriptionTests(harness) {
       expect(await stored()).toEqual(['\\x00ff']);
     });
 
+    describe.each([false, true])('in a shared write, answered at once: %s', (atOnce) => {
+      const OTHER = 'select ?::int';
+      async function sharing(...texts) {
+        const client = await connect();
+        for (let run = 0; run < 30; run++)
+          for (const sql of [OTHER, ...texts]) await client.borrow(sql, ['1']);
+        return async (...reads) => {
+          const write = client.connection.shareReads();
+          for (const [sql, value] of reads)
+            expect(write.add({ statement: client.statement(sql, [value]), rows: new RowWriter() })).toBe(
+              true,
+            );
+          const results = [];
+          await write.send(
+            ({ rows, warnings }) => results.push([parseRows(rows), warnings?.length ?? 0]),
+            atOnce,
+          );
+          await client.connection.scrub();
+          expect(await client.rows('select name from pg_prepared_statements where from_sql')).toEqual([]);
+          await client.connection.scrub();
+          return results;
+        };
+      }
+
+      it.each(['text becomes citext', 'a table hides another'])('gives no answer after %s', async (name) => {
+        const [schema, sql, value, ddl] = CHANGES[name];
+        await outside(schema);
+        const send = await sharing(sql);
+        await outside(ddl);
+        expect(await send([sql, value], [OTHER, '2'])).toEqual([]);
+      });
+
+      it('gives the answers in front of a failure, each with its own notices', async () => {
+        await outside(PEOPLE);
+        const noisy = "select to_tsquery('english', ?)::text from people";
+        const send = await sharing(noisy);
+        expect(await send([OTHER, '1'], [noisy, 'the'], [OTHER, '2'], [OTHER, 'x'], [OTHER, '3'])).toEqual([
+          [[[1]], 0],
+          [[['']], 1],
+          [[[2]], 0],
+        ]);
+      });
+
+      it('gives no answer, and leaves nothing, once a view hides a PREPARE', async () => {
+        await outside(`create view late.turns as select 1 as id;
+          create function late.hide() returns int language plpgsql as $$ begin execute 'prepare hidden as select'; return 1; end $$`);
+        const sql = 'select id from turns where id = ?';
+        const send = await sharing(sql);
+        await outside('create or replace view turns as select hide() as id');
+        expect(await send([sql, '1'], [OTHER, '2'])).toEqual([]);
+      });
+    });
+
     it('stays through time, ANALYZE, VACUUM, a new index and DDL on another table', async () => {
       await outside(PEOPLE);
       const client = await connect();
@@ -262,7 +315,7 @@ export function descriptionTests(harness) {
       const client = await harness.connect({ settings: { preparedStatements: 2 } });
       const counts = new Set();
       for (let at = 0; at < 8; at++) {
-        now += 50;
+        now += 250;
         await outside(`create table late.t${at} (id int)`);
         await client.borrow(`select id from late.t${at}`);
         await client.borrow(`select missing from late.t${at}`).catch(() => undefined);
@@ -296,6 +349,49 @@ export function descriptionTests(harness) {
       await client.connection.commit();
       await client.connection.scrub();
     };
+    it("of a transaction's first write gives way too, and that write runs once", async () => {
+      await outside('create table late.kept (id serial, v text)');
+      const client = await connect();
+      const sql = 'insert into kept (v) values (?)';
+      const write = () => inTransaction(() => client.run(sql, ['AP8=']))(client);
+      for (let run = 0; run < 2; run++) await write();
+      const send = vi.spyOn(Wire.prototype, 'send');
+      await write();
+      const parses = send.mock.calls.map(([bytes]) => bytes.toString().split('insert into').length - 1);
+      // The write, its commit and the scrub.
+      expect(parses).toEqual([1, 0, 0]);
+      await behind('alter table kept alter v type bytea using null', write);
+      expect(await outside('select id, v::text from kept where v is not null')).toEqual([
+        { id: 4, v: '\\x00ff' },
+      ]);
+    });
+
+    it('is not used once a session has changed what its names mean', async () => {
+      await outside('create table late.kept (v text)');
+      const client = await connect();
+      const sql = 'insert into kept values (?) returning v::text';
+      await client.borrow(sql, ['AP8=']);
+      await client.run('create temp table kept (v bytea)');
+      await client.connection.begin({});
+      expect(await client.value(sql, ['AP8='])).toBe('\\x00ff');
+    });
+
+    it('is done without where the server refuses to look it up', async () => {
+      await outside(PEOPLE);
+      const client = await connect();
+      await asAdmin('alter function pg_catalog.hashtext rename to hidden_hashtext');
+      const reads = async () => [
+        await client.borrow(BY_NAME, ['Ann']),
+        await client.borrow(BY_NAME, ['Ann']),
+      ];
+      const send = vi.spyOn(Wire.prototype, 'send');
+      const results = await reads().finally(() =>
+        asAdmin('alter function pg_catalog.hidden_hashtext rename to hashtext'),
+      );
+      expect(results).toMatchObject([{ rows: [[1]] }, { rows: [[1]] }]);
+      expect(send.mock.calls.filter(([bytes]) => bytes.includes('hashtext'))).toHaveLength(1);
+    });
+
     const ways = {
       'a lone write': (client, sql, value) => client.borrow(sql, [value]),
       'a write in a session': (client, sql, value) => client.run(sql, [value]),

@@ -62,6 +62,8 @@ export class PostgresConnection implements Connection {
   /** The server is in a read-only transaction of the engine's own, whose rollback is on its way. */
   private rollbackSent = false;
   private beganReadOnly = false;
+  /** Nothing has been sent since the last scrub. */
+  private isClean = false;
   private running: Exchange | undefined;
   /** While set, nothing more of the cancelled call is sent. */
   private cancelling = false;
@@ -136,10 +138,10 @@ export class PostgresConnection implements Connection {
       this.statements.accepts(statement);
     let plan = cacheable ? this.planner.recall(statement) : undefined;
     if (this.prelude.isOpening && !options.rawText && !options.rows.streaming)
-      plan = this.planner.assumedPlan(statement);
+      plan = this.planner.assumedPlan(statement, this.isClean);
     for (let tries = 1; ; tries++, plan = undefined) {
       const remembered = plan !== undefined;
-      plan ??= await this.planner.plan(statement, options, cacheable && tries < MAX_TRIES, tries === 1);
+      plan ??= await this.planner.plan(statement, options, cacheable, tries === 1);
       if (plan.name && !remembered) this.inertReads.forget(statement.sql);
       const rewritten = statement.lists && this.planner.relist(statement, plan);
       if (rewritten) return this.execute(rewritten, given);
@@ -181,6 +183,7 @@ export class PostgresConnection implements Connection {
       )
         throw error;
       if (options.scrubFollows) await (this.followUp = this.clean().catch(unsent));
+      else if (inTransaction) await (this.followUp = this.planner.beginAgain());
     }
   }
 
@@ -256,6 +259,10 @@ export class PostgresConnection implements Connection {
 
   async scrub(): Promise<boolean> {
     await this.clean();
+    if (this.planner.wantsToRemember) {
+      await this.planner.rememberWanted();
+      await this.clean();
+    }
     if (this.inertReads.wantsSurvey) {
       await this.inertReads.survey(this.statements.preparedTexts());
       await this.clean();
@@ -405,6 +412,7 @@ export class PostgresConnection implements Connection {
     this.beganReadOnly = false;
     this.rollbackSent = false;
     this.catalog.trim();
+    this.isClean = true;
   }
 
   /** One write: the statement, its Sync, and where the borrowing ends with it, the scrub. */
@@ -455,6 +463,7 @@ export class PostgresConnection implements Connection {
       bytes = Array.isArray(bytes) || bytes.length >= LARGE_PART_BYTES ? parts : Buffer.concat(parts);
     }
     this.position = undefined;
+    this.isClean = false;
     this.wire.send(bytes, exchange, ...followers);
   }
 

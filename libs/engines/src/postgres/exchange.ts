@@ -123,11 +123,15 @@ export class Exchange implements Receiver {
 /** For one of the engine's own statements. Of the first row that no step takes, it keeps the first cell, in ASCII. */
 export class CellExchange extends Exchange {
   cell: string | undefined;
+  /** How many Executes had finished when that row came. */
+  cellStep = Infinity;
 
   override message(type: number, body: Buffer, start: number, end: number): void {
     if (type !== Backend.DataRow || this.steps[this.executed]) return super.message(type, body, start, end);
     const length = body.readInt32BE(start + 2);
-    if (length >= 0) this.cell ??= body.toString('latin1', start + 6, start + 6 + length);
+    if (length < 0 || this.cell !== undefined) return;
+    this.cell = body.toString('latin1', start + 6, start + 6 + length);
+    this.cellStep = this.executed;
   }
 
   override wantsRow(bytes: number): boolean {

@@ -11,6 +11,7 @@ import { Output } from './output.js';
 import type { Prelude } from './prelude.js';
 import { lastTypesOf } from './remembered-types.js';
 import { guardFor, hasClockLiteral, TypeHints, type Plan, type StatementCache } from './statements.js';
+import type { Sentinel } from './sentinels.js';
 import type { Stage } from './run.js';
 import type { Field, TypeCatalog } from './types.js';
 
@@ -31,6 +32,8 @@ export class Planner {
   readonly hints: TypeHints;
   /** Not where the role may not read the catalog. */
   private canLookUp = true;
+  /** A write that has opened a transaction, and is to be remembered once that is over. */
+  private wanted: Pick<Statement, 'sql' | 'verb'> | undefined;
 
   constructor(
     private readonly connection: Describer,
@@ -64,7 +67,7 @@ export class Planner {
     }
   }
 
-  /** The plan that is remembered for a borrowing's only statement. */
+  /** The plan that is remembered, for a clean connection. */
   recall({ sql, lists }: Statement): Plan | undefined {
     const plan = this.statements.get(sql);
     // This text would give way to another, so its sentinels would not run.
@@ -89,11 +92,14 @@ export class Planner {
    * forgotten and this is true. A sentinel's failure is DDL's, which is likely to have touched other statements too.
    */
   dropIfStale(sql: string, plan: Plan, error: Error, stage: Stage, remembered: boolean): boolean {
-    if (stage === 'execute') return false;
+    if (stage === 'prelude' || stage === 'execute') return false;
     const suspect = stage === 'sentinel' || plan.guardTypeIds || (remembered && plan.sentinels);
     if (!(suspect ? mayBeStale(error) : plan.name && mustBeStale(error))) return false;
     if (stage === 'sentinel') this.statements.evictAll();
     this.forget(sql);
+    // Even new ones have failed, so the next try goes without.
+    if (stage === 'sentinel' && !remembered && plan.sentinels!.every(({ hasPassed }) => !hasPassed))
+      this.statements.leaveOut(sql);
     return true;
   }
 
@@ -105,10 +111,40 @@ export class Planner {
     return rewritten;
   }
 
-  assumedPlan({ params, ...item }: Statement): Plan | undefined {
-    if (this.hints.get(item.sql, [params], item.types)) return undefined;
-    const assumed = this.assumeTypes([{ ...item, paramSets: [params] }])?.get(item.sql);
+  /** For a transaction's first statement. `isClean` says that nothing has run since the last scrub. */
+  assumedPlan(statement: Statement, isClean: boolean): Plan | undefined {
+    const { params, ...item } = statement;
+    const { sql, verb } = item;
+    if (this.hints.get(sql, [params], item.types)) return undefined;
+    const mayRemember = isClean && verb === 'dml' && this.statements.accepts(statement);
+    const recalled = mayRemember && this.recall(statement);
+    if (recalled) return recalled;
+    const assumed = this.assumeTypes([{ ...item, paramSets: [params] }])?.get(sql);
+    if (assumed && mayRemember && this.canLookUp && this.statements.admits(sql)) this.wanted = { sql, verb };
     return assumed && { params: assumed };
+  }
+
+  get wantsToRemember(): boolean {
+    return this.wanted !== undefined;
+  }
+
+  /** For a clean connection, which needs a scrub afterwards. Within the transaction, a refusal would have ended it. */
+  async rememberWanted(): Promise<void> {
+    const statement = this.wanted!;
+    this.wanted = undefined;
+    try {
+      // It is not worth waiting for DDL.
+      const { error } = await this.connection.exchange(new Messages().command('SET lock_timeout = 1'));
+      if (!error) await this.remember(statement);
+    } catch (error) {
+      if (!(error instanceof OutriggerError)) throw error;
+    }
+  }
+
+  /** For a transaction of which only the prelude has run. `messages` go in front of the rollback. */
+  async beginAgain(messages = new Messages()): Promise<void> {
+    await this.connection.cleanUp(messages.command('ROLLBACK')).catch(unsent);
+    this.prelude.reopen();
   }
 
   /** True if the server has refused assumed types. Nothing of the caller's has run, and the transaction begins again. */
@@ -117,8 +153,7 @@ export class Planner {
     if (!messages || !(error instanceof OutriggerError)) return false;
     // A wait that was cut short is no reason to wait again.
     const again = !['timeout', 'lock_timeout', 'serialization_failure'].includes(error.code);
-    await this.connection.cleanUp(again ? messages.command('ROLLBACK') : messages).catch(unsent);
-    if (again) this.prelude.reopen();
+    await (again ? this.beginAgain(messages) : this.connection.cleanUp(messages).catch(unsent));
     return again;
   }
 
@@ -149,43 +184,48 @@ export class Planner {
   }
 
   /** Describes a statement, and keeps that with its sentinels. Undefined if it can have none. */
-  private async remember({ sql, verb }: Statement): Promise<Plan | undefined> {
-    const { statements, connection } = this;
-    const words = this.canLookUp && statements.admits(sql) && wordsToLookUp(sql);
-    if (!words) return undefined;
+  private async remember({ sql, verb }: Pick<Statement, 'sql' | 'verb'>): Promise<Plan | undefined> {
+    const { statements } = this;
+    if (!this.canLookUp || !statements.admits(sql)) return undefined;
     const name = verb === 'select' && !hasClockLiteral(sql) ? statements.nextName() : undefined;
-    let sentinels: Plan['sentinels'];
+    const sentinels: Sentinel[] = [];
+    let plan: Plan | undefined;
     try {
-      let description = new Exchange();
-      const found = await this.lookUp(words, (messages) => describing(messages, sql, name), description);
-      if (description.error) throw description.error;
-      const texts = found && sentinelsFor(found);
-      if (!texts) {
-        if (found) statements.set(sql, { params: [] });
-        statements.discard({ name });
-        return undefined;
-      }
-      sentinels = texts.map((text) => statements.sentinels.acquire(text));
-      const fresh = sentinels.filter(({ isPrepared }) => !isPrepared);
-      if (fresh.length > 0) {
-        // A sentinel vouches for what came after it, so the statement is described once more.
-        const messages = this.startMessages();
-        for (const sentinel of fresh) messages.parse(sentinel.name, sentinel.text.sql);
-        description = await connection.exchange(describing(messages, sql, name));
-        if (description.error && mayBeStale(description.error)) {
-          statements.discard({ name, sentinels });
-          return undefined;
-        }
-      }
-      const { params, shape } = await this.described(description);
-      for (const sentinel of fresh) sentinel.isPrepared = true;
-      const plan = { name, params, shape, sentinels };
-      statements.set(sql, plan);
-      return plan;
-    } catch (error) {
-      statements.discard({ name, sentinels });
-      throw error;
+      const description = await this.describeWatched(sql, name, sentinels);
+      plan = description && { name, params: description.params, shape: description.shape, sentinels };
+    } finally {
+      if (!plan) statements.discard({ name, sentinels });
     }
+    if (plan) statements.set(sql, plan);
+    else statements.leaveOut(sql);
+    return plan;
+  }
+
+  /** Adds the sentinels that it acquires to `sentinels`. */
+  private async describeWatched(
+    sql: string,
+    name: string | undefined,
+    sentinels: Sentinel[],
+  ): Promise<Described | undefined> {
+    const words = wordsToLookUp(sql);
+    if (!words) return undefined;
+    let description = new Exchange();
+    const found = await this.lookUp(words, (messages) => describing(messages, sql, name), description);
+    if (description.error) throw description.error;
+    const texts = found && sentinelsFor(found);
+    if (!texts) return undefined;
+    sentinels.push(...texts.map((text) => this.statements.sentinels.acquire(text)));
+    const fresh = sentinels.filter(({ isPrepared }) => !isPrepared);
+    if (fresh.length > 0) {
+      // A sentinel vouches for what came after it, so the statement is described once more.
+      const messages = this.startMessages();
+      for (const sentinel of fresh) messages.parse(sentinel.name, sentinel.text.sql);
+      description = await this.connection.exchange(describing(messages, sql, name));
+      if (description.error && mayBeStale(description.error)) return undefined;
+    }
+    const described = await this.described(description);
+    for (const sentinel of fresh) sentinel.isPrepared = true;
+    return described;
   }
 
   /** What `addNext` adds goes in the same write, and `next` gets its answers. Undefined if the server refuses. */

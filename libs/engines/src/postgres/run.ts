@@ -5,7 +5,7 @@ import type { Sentinel } from './sentinels.js';
 import type { Plan } from './statements.js';
 
 /** Where the server refused a statement. Before `execute`, nothing of it has run. */
-export type Stage = 'statement' | 'sentinel' | 'execute';
+export type Stage = 'prelude' | 'statement' | 'sentinel' | 'execute';
 
 /** One try at a statement, behind the checks that its plan calls for. */
 export class Run extends Exchange {
@@ -27,6 +27,7 @@ export class Run extends Exchange {
 
   get stage(): Stage {
     const { plan, bound, executed, steps } = this;
+    if (this.prelude) return 'prelude';
     if (executed >= steps.length - 1 && bound >= steps.length) return 'execute';
     // A text has been parsed before, so a Parse that fails in front of a sentinel is DDL's doing too.
     const inSentinel = plan.name ? bound > Number(this.beginsReadOnly) : !this.output.paramTypeIds;

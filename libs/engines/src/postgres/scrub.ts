@@ -1,7 +1,6 @@
 import { ConnectionLostError, type OutriggerError } from '#errors/errors.js';
 import { CellExchange, Exchange } from './exchange.js';
 import { Messages, SCRATCH } from './messages.js';
-import type { Output } from './output.js';
 import { onlyOnBackend } from './pooler.js';
 import type { Baseline } from './session-settings.js';
 import type { Wire } from './wire.js';
@@ -32,14 +31,22 @@ function check(watched: Iterable<number>): string {
 /** With the check, what DISCARD ALL does, short of dropping Outrigger's statements and their plans. */
 const RESETS = ['CLOSE ALL', 'RESET ROLE', 'RESET ALL', 'UNLISTEN *', 'DISCARD TEMP', 'DISCARD SEQUENCES'];
 
-/** Prepared beside them. A borrower's statement of either name could end no transaction, and the scan would find it. */
-const BRACKETS = { outrigger_b: 'BEGIN READ ONLY', outrigger_e: 'ROLLBACK' };
-export const PREPARED_BEGIN_READ_ONLY = new Messages().bind('outrigger_b').execute().take();
-export const PREPARED_ROLLBACK = new Messages().bind('outrigger_e').execute().take();
+/** Prepared beside them. A borrower's statement of such a name could end no transaction, and the scan would find it. */
+const BRACKETS = {
+  outrigger_b: 'BEGIN READ ONLY',
+  outrigger_e: 'ROLLBACK',
+  outrigger_n: 'ROLLBACK AND CHAIN',
+  outrigger_k: 'COMMIT',
+};
+const running = (name: keyof typeof BRACKETS): Buffer => new Messages().bind(name).execute().take();
+export const PREPARED_BEGIN_READ_ONLY = running('outrigger_b');
+const ROLLBACK = running('outrigger_e');
+const ROLLBACK_AND_CHAIN = running('outrigger_n');
+const COMMIT = running('outrigger_k');
 
 const SEED = Buffer.alloc(8, 0xff);
 
-/** A scrub's messages, and where its seed goes. */
+/** A scrub's messages without their Sync, and where its seed goes. */
 interface Encoded {
   bytes: Buffer;
   seedAt: number;
@@ -87,16 +94,26 @@ export class Scrubber {
   }
 
   /**
-   * Adds the scrub to `messages`, and returns the receiver for all since their last Sync, which are `steps`.
-   * `inert` says that under the current stamp the borrower's one statement cannot have run PREPARE.
+   * Adds the scrub to `messages`, behind a Sync, and returns its receiver. `inert` says that under the current stamp
+   * the borrower's one statement cannot have run PREPARE.
    */
-  appendTo(messages: Messages, inert = false, steps?: (Output | undefined)[]): CellExchange {
-    const { bytes, seedAt } = inert
-      ? (this.withoutScan ??= this.encode(this.stamp))
-      : (this.withScan ??= this.encode());
-    bytes.writeDoubleBE(Math.random() * 2 - 1, seedAt);
-    messages.bytes(bytes);
-    return (this.sent = new CellExchange(steps));
+  appendTo(messages: Messages, inert = false): CellExchange {
+    this.appendSteps(messages, inert);
+    messages.sync();
+    return (this.sent = new CellExchange());
+  }
+
+  /**
+   * Ends an inert read's transaction and scrubs, in as many Executes as it returns. With a `receiver` a Sync follows.
+   * Otherwise the scrub commits by itself, so that no later rollback undoes it.
+   */
+  appendAfterRollback(messages: Messages, receiver: CellExchange | undefined): number {
+    messages.bytes(receiver ? ROLLBACK : ROLLBACK_AND_CHAIN);
+    this.appendSteps(messages, true);
+    if (receiver) messages.sync();
+    else messages.bytes(COMMIT);
+    this.sent = receiver;
+    return this.resets.length + (receiver ? 2 : 3);
   }
 
   /** The scrub that was sent along may have been skipped, so `finish` is to send another. */
@@ -131,6 +148,14 @@ export class Scrubber {
     }
   }
 
+  private appendSteps(messages: Messages, inert: boolean): void {
+    const { bytes, seedAt } = inert
+      ? (this.withoutScan ??= this.encode(this.stamp))
+      : (this.withScan ??= this.encode());
+    bytes.writeDoubleBE(Math.random() * 2 - 1, seedAt);
+    messages.bytes(bytes);
+  }
+
   private encode(stamp = ''): Encoded {
     const messages = new Messages();
     // The unnamed statement could be that of another of the pooler's clients.
@@ -138,7 +163,7 @@ export class Scrubber {
     else messages.close(SCRATCH);
     messages.bind('', [SEED, stamp]).execute();
     for (const index of this.resets.keys()) messages.bind(nameOf(index)).execute();
-    const bytes = Buffer.from(messages.sync().take());
+    const bytes = Buffer.from(messages.take());
     return { bytes, seedAt: bytes.lastIndexOf(SEED) };
   }
 

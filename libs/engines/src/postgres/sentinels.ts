@@ -25,6 +25,10 @@ export class Sentinel {
     );
   }
 
+  get hasPassed(): boolean {
+    return this.passedAt > -Infinity;
+  }
+
   isDue(now: number): boolean {
     return now - this.passedAt >= this.text.intervalMs;
   }

@@ -28,7 +28,7 @@ export const MAX_AGE_MS = 10_000;
 /** In case a description rests on something that its sentinels do not cover. */
 const MAX_WATCHED_AGE_MS = 300_000;
 /** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
-const REPLACE_INTERVAL_MS = 50;
+const REPLACE_INTERVAL_MS = 250;
 const MAX_SQL_LENGTH = 16 * 1024;
 const CLOCK_WORD = /(?<![a-z])(?:now|today|tomorrow|yesterday)(?![a-z])/i;
 
@@ -61,16 +61,18 @@ export class StatementCache {
     );
   }
 
-  /** One without `sentinels` only says that none could be made. */
+  /** One without `sentinels` is from `leaveOut`. */
   get(sql: string): Plan | undefined {
     const entry = this.entries.get(sql);
-    return entry && entry.expiresAt > performance.now() ? entry.plan : undefined;
+    if (!entry || entry.expiresAt > performance.now()) return entry?.plan;
+    this.entries.evict(sql);
+    return undefined;
   }
 
   /** Whether a statement is worth remembering now. */
   admits(sql: string): boolean {
-    const hasRoom = this.entries.size < this.capacity;
-    return !this.get(sql) && (hasRoom || performance.now() - this.addedAt >= REPLACE_INTERVAL_MS);
+    if (this.get(sql)) return false;
+    return this.entries.size < this.capacity || performance.now() - this.addedAt >= REPLACE_INTERVAL_MS;
   }
 
   /** The texts of the reads that are prepared on the server. */
@@ -82,9 +84,14 @@ export class StatementCache {
     return `${this.prefix}${++this.named}`;
   }
 
-  set(sql: string, plan: Plan): void {
+  set(sql: string, plan: Plan, maxAgeMs = MAX_WATCHED_AGE_MS): void {
     this.addedAt = performance.now();
-    this.entries.set(sql, { plan, expiresAt: this.addedAt + MAX_WATCHED_AGE_MS });
+    this.entries.set(sql, { plan, expiresAt: this.addedAt + maxAgeMs });
+  }
+
+  /** For a statement whose sentinels could not be made. It is not admitted again for a while. */
+  leaveOut(sql: string): void {
+    this.set(sql, { params: [] }, MAX_AGE_MS);
   }
 
   evict(sql: string): void {

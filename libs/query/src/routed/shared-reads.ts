@@ -39,6 +39,10 @@ const BENCH_MS = { first: 50, most: 10_000 };
 /** A read is quick if its answer follows the one before it in a write within this time, on average. */
 const QUICK_MS = 0.3;
 const LONGEST_GAP_MS = 2;
+/** Quick reads are answered all at once, except in one of this many writes, which times each of them. */
+const TIMED_EVERY = 8;
+/** So many writes in a row are timed after one that was late as a whole, to find the read that made it so. */
+const TIMED_AFTER_DELAY = 16;
 /** With fewer connections than this in use, no company is likely to come. */
 const BUSY_DEMAND = 2;
 
@@ -98,13 +102,14 @@ class SharedReads {
   private readonly benched = new WeakMap<Template, { until: number; ms: number }>();
 
   private readonly gapsMs = new WeakMap<Template, number>();
+  /** Counts writes of quick reads. Below zero, each is timed. */
+  private quickWrites = 0;
   /** It takes quick reads until it is full, or this turn of the event loop has read all that was ready. */
   private gathering: Group | undefined;
 
   /** For a read that has just arrived. Undefined if it has to ask for a connection in the usual way. */
   gather(call: AdmittedCall, read: Shareable, route: Access): Promise<Turn> | undefined {
-    if ((this.gapsMs.get(read.template) ?? Infinity) > QUICK_MS || this.isBenched(read) || call.aborted)
-      return undefined;
+    if (!this.isQuick(read) || this.isBenched(read) || call.aborted) return undefined;
     const { router } = call.datasource.topology;
     const rider = new Rider(this, call, read, route);
     let group = this.gathering;
@@ -143,6 +148,10 @@ class SharedReads {
     while (this.riders[0]?.waiting === false) this.riders.shift();
   }
 
+  private isQuick({ template }: Shareable): boolean {
+    return (this.gapsMs.get(template) ?? Infinity) <= QUICK_MS;
+  }
+
   private isBenched({ template }: Shareable): boolean {
     const bench = this.benched.get(template);
     return bench !== undefined && bench.until > performance.now();
@@ -179,12 +188,18 @@ class SharedReads {
 
   private async run({ pooled, write, riders: group }: Group): Promise<void> {
     const { settings } = group[0]!.call.datasource;
+    const atOnce =
+      group.length > 1 &&
+      group.every(({ read }) => this.isQuick(read)) &&
+      ++this.quickWrites > 0 &&
+      this.quickWrites % TIMED_EVERY !== 0;
     let answered = 0;
     let answeredAt = 0;
-    const giveUp = (): void => {
+    const giveUp = (knowsCulprit: boolean): void => {
       if (answered === group.length) return;
       const [culprit, ...behind] = group.splice(answered) as [Rider, ...Rider[]];
-      this.bench(culprit.read.template);
+      if (knowsCulprit) this.bench(culprit.read.template);
+      else this.quickWrites = -TIMED_AFTER_DELAY;
       for (const rider of [...behind, culprit]) {
         rider.remaining = -1;
         rider.settle({});
@@ -193,7 +208,7 @@ class SharedReads {
     let timer = setTimeout(() => {
       timer = setTimeout(() => pooled.cancel(settings.cancelGraceMs), CANCEL_AFTER_MS);
       // It may be the sidecar that was busy, with the answers waiting to be read.
-      setImmediate(giveUp);
+      setImmediate(giveUp, !atOnce);
     }, PATIENCE_MS);
     pooled.use = 'read';
     try {
@@ -201,7 +216,7 @@ class SharedReads {
         const rider = group[answered];
         if (!rider) return;
         const now = performance.now();
-        if (answered > 0) this.noteGap(rider.read.template, now - answeredAt);
+        if (answered > 0 && !atOnce) this.noteGap(rider.read.template, now - answeredAt);
         answeredAt = now;
         // The last scrub is counted by the release.
         if (++answered < group.length) pooled.server.counts.scrubs++;
@@ -212,10 +227,10 @@ class SharedReads {
         this.benched.delete(rider.read.template);
         rider.call.server = pooled.server;
         rider.settle({ result, from: pooled });
-      });
+      }, atOnce);
     } finally {
       clearTimeout(timer);
-      giveUp();
+      giveUp(true);
       pooled.release();
     }
   }
