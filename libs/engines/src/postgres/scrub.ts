@@ -36,7 +36,7 @@ const BRACKETS = {
   outrigger_b: 'BEGIN READ ONLY',
   outrigger_e: 'ROLLBACK',
   outrigger_n: 'ROLLBACK AND CHAIN',
-  outrigger_k: 'COMMIT',
+  outrigger_k: 'END',
 };
 const running = (name: keyof typeof BRACKETS): Buffer => new Messages().bind(name).execute().take();
 export const PREPARED_BEGIN_READ_ONLY = running('outrigger_b');
