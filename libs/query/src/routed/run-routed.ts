@@ -24,19 +24,31 @@ export interface CurrentAttempt {
   inDoubt: Error | undefined;
 }
 
-export async function runRouted<T>(call: AdmittedCall, work: Work<T>): Promise<T> {
+/** Not async, so that a read in a long queue keeps no suspended function alive. */
+export function runRouted<T>(call: AdmittedCall, work: Work<T>): Promise<T> {
   const retries = new RetryLoop(call, work);
-  for (let { shareable } = work; ; shareable = undefined) {
-    const shared = shareable && sharedReadsOf(call.datasource);
-    let sharing = shared?.gather(call, shareable!, retries.route);
-    let pooled = sharing ? undefined : call.datasource.topology.router.tryAcquire(retries.route, work.after);
-    if (pooled) call.acquireMs ??= 0;
-    else if ((sharing ??= shared?.wait(call, shareable!, retries.route))) {
-      const turn = await sharing;
-      if (turn.result) return shareable!.answer(turn.result, turn.from!);
-      if (turn.refusal) retries.giveUp(turn.refusal);
-      if (!(pooled = turn.pooled)) continue;
-    } else pooled = await retries.waitForConnection();
+  const { shareable } = work;
+  if (!shareable) return runAlone(call, work, retries, undefined);
+  const shared = sharedReadsOf(call.datasource);
+  const gathered = shared.gather(call, shareable, retries.route);
+  const idle = gathered ? undefined : retries.takeIdleConnection();
+  const turn = gathered ?? (idle ? undefined : shared.wait(call, shareable, retries.route));
+  if (!turn) return runAlone(call, work, retries, idle);
+  return turn.then(({ result, from, refusal, pooled }) => {
+    if (refusal) retries.giveUp(refusal);
+    return result ? shareable.answer(result, from!) : runAlone(call, work, retries, pooled);
+  });
+}
+
+/** `pooled` is a connection that it has been lent already. */
+async function runAlone<T>(
+  call: AdmittedCall,
+  work: Work<T>,
+  retries: RetryLoop,
+  pooled: PooledConnection | undefined,
+): Promise<T> {
+  for (; ; pooled = undefined) {
+    pooled ??= retries.takeIdleConnection() ?? (await retries.waitForConnection());
     retries.begin(pooled);
     let failure: unknown;
     try {
@@ -70,6 +82,12 @@ class RetryLoop implements RetryState, CurrentAttempt {
     const needsPrimary = !this.forceReadOnly && (work.effect === 'write' || work.keyed);
     this.route = needsPrimary ? 'write' : work.access;
     this.reruns = call.reruns;
+  }
+
+  takeIdleConnection(): PooledConnection | undefined {
+    const pooled = this.call.datasource.topology.router.tryAcquire(this.route, this.work.after);
+    if (pooled) this.call.acquireMs ??= 0;
+    return pooled;
   }
 
   waitForConnection(): Promise<PooledConnection> {
