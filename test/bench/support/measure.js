@@ -66,4 +66,4 @@ export function printTable([heading, ...rows]) {
 }
 
 export const whole = (number) => Math.round(number).toLocaleString('en-US');
-export const verdict = (met) => (met ? 'met' : 'MISSED');
+export const verdict = (met) => (met ? 'met' : '**missed**');
