@@ -140,7 +140,7 @@ describe.each(Object.entries({ postgres, mysql, informix }))('SQL of %s', (_name
       const split = outcome(() => splitScript(sql, dialect), OutriggerError);
       for (const { error } of [compiled, split])
         if (error) expect(error.code).toMatch(/^(invalid_request|request_too_large)$/);
-      if (!compiled.error) expect(sourcePosition(sql, style, dialect, 1)).toBeLessThanOrEqual(sql.length + 1);
+      if (!compiled.error) expect(sourcePosition(sql, compiled.value, 1)).toBeLessThanOrEqual(sql.length + 1);
     });
     fc.assert(property, seeded(3000));
   });

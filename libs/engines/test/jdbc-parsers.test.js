@@ -3,10 +3,13 @@ import { describe, expect, it } from 'vitest';
 import { dialect } from '#engines/informix/dialect.js';
 import { parseSignature } from '#engines/informix/signature.js';
 import { encodeFrame, FrameReader } from '#engines/jdbc/bridge/frames.js';
-import { forPgjdbc } from '#engines/jdbc/postgres/placeholders.js';
+import { forPgjdbc as inSteps } from '#engines/jdbc/postgres/placeholders.js';
 import { withoutSecrets } from '#engines/jdbc/secrets.js';
 import { Residue, StatementReader } from '#engines/jdbc/statement-facts.js';
 import { compileSql } from '#engines/sql/compile.js';
+import { atOnce } from '#memory/pace.js';
+
+const forPgjdbc = (...args) => atOnce(inSteps(...args));
 
 describe('frames', () => {
   it('survive any way of cutting the stream', () => {

@@ -8,9 +8,10 @@ const TOO_LARGE = expect.objectContaining({ code: 'request_too_large' });
 
 test('the rows of a dump pass unchanged, however many', () => {
   const sql = `insert into t values ${"(-1.5, 'it''s ?', NULL),\n".repeat(100_000)}(?, nope)`;
-  const { text, verb } = compile(sql, 'positional');
+  const compiled = compile(sql, 'positional');
+  const { text, verb } = compiled;
   expect([verb, text === sql.replace('(?', '($$1')]).toEqual(['dml', true]);
-  expect(sourcePosition(sql, 'positional', dialect, text.indexOf('nope') + 1)).toBe(sql.indexOf('nope') + 1);
+  expect(sourcePosition(sql, compiled, text.indexOf('nope') + 1)).toBe(sql.indexOf('nope') + 1);
 });
 
 test('a list is rewritten the same in a long statement as in a short one', () => {

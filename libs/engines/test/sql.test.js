@@ -32,7 +32,7 @@ test.each([
     const [sql, expected] = [write(placeholder), write((number) => `$${number}`)];
     expect(compileSql(sql, style, dialect).text).toBe(expected);
     const lastWord = (text) => [...text].length - 'missing'.length + 1;
-    expect(sourcePosition(sql, style, dialect, lastWord(expected))).toBe(lastWord(sql));
+    expect(sourcePosition(sql, compileSql(sql, style, dialect), lastWord(expected))).toBe(lastWord(sql));
   });
   fc.assert(property, SEEDED);
 });

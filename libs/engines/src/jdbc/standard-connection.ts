@@ -1,5 +1,7 @@
 import type { BatchItem, ConnectOptions, Isolation, Probe, TransactionOptions } from '../contract.js';
 import { invalidRequest, OutriggerError, unsupported } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
+import { isLong } from '../sql/long-text.js';
 import type { RowWriter } from '../values/row-writer.js';
 import type { Channel } from './bridge/channel.js';
 import type { Failure } from './bridge/protocol.js';
@@ -45,6 +47,8 @@ export class StandardConnection extends JdbcConnection {
   /** The most that may have been left on the connection. */
   protected residue: Residue = Residue.None;
   private readonly views: Views;
+  /** The statement that is running, if its text is too long to be remembered. */
+  private long: { sql: string; facts: StatementFacts } | undefined;
 
   constructor(
     channel: Channel,
@@ -78,7 +82,7 @@ export class StandardConnection extends JdbcConnection {
 
   /** Refuses what a read-only transaction must not run, and notes what the rest may leave behind. */
   admit(sql: string): StatementFacts {
-    const facts = this.traits.reader.factsOf(sql);
+    const facts = this.factsOf(sql);
     if (this.doomed) {
       const detail = 'The server has undone this transaction or a part of it. Roll it back.';
       throw new OutriggerError('sql_error', detail, { sqlState: '25P02' });
@@ -107,7 +111,7 @@ export class StandardConnection extends JdbcConnection {
 
   protected async mayWrite(select: string): Promise<boolean> {
     const { reader, viewsOnlyRead } = this.traits;
-    if (reader.factsOf(select).residue !== Residue.None) return true;
+    if (this.factsOf(select).residue !== Residue.None) return true;
     return !viewsOnlyRead && this.views.includeAny(reader.namesIn(select));
   }
 
@@ -140,30 +144,46 @@ export class StandardConnection extends JdbcConnection {
     return !this.traits.hasUnloggedTables && residue === Residue.ThroughTriggers;
   }
 
-  /** A driver does not notice a transaction that SQL starts or ends, and savepoints have no common SQL. So those go through its calls. */
+  private factsOf(sql: string): StatementFacts {
+    return this.long?.sql === sql ? this.long.facts : this.traits.reader.factsOf(sql);
+  }
+
   protected override async runItem(
     item: BatchItem,
     rows: RowWriter,
     cancels: number,
   ): ReturnType<JdbcConnection['runItem']> {
+    const { sql } = item;
+    try {
+      if (isLong(sql)) this.long = { sql, facts: await paced(this.traits.reader.inSteps(sql)) };
+      return await this.runOrControl(item, rows, cancels);
+    } catch (error) {
+      return { error: error as Error };
+    } finally {
+      this.long = undefined;
+    }
+  }
+
+  /** A driver does not notice a transaction that SQL starts or ends, and savepoints have no common SQL. So those go through its calls. */
+  private async runOrControl(
+    item: BatchItem,
+    rows: RowWriter,
+    cancels: number,
+  ): ReturnType<JdbcConnection['runItem']> {
     const { sql, verb } = item;
-    const { savepoint, start } = this.traits.reader.factsOf(sql);
+    const { savepoint, start } = this.factsOf(sql);
     if (!savepoint && verb !== 'commit' && verb !== 'rollback' && verb !== 'transaction') {
       return super.runItem(item, rows, cancels);
     }
-    try {
-      if (savepoint) {
-        this.admit(sql);
-        await this.request({ op: 'savepoint', sql, ...savepoint });
-      } else if (verb === 'commit' || verb === 'rollback') await this[verb]();
-      else if (!PLAIN_BEGIN.test(start)) {
-        throw invalidRequest('Through JDBC, set up a transaction with the options of a session or a batch.');
-      } else if (this.transaction === 'none') await this.begin({});
-      rows.start([]);
-      return { result: { columns: [], rows: rows.finish(), rowCount: 0, rowCounts: [0] } };
-    } catch (error) {
-      return { error: error as Error };
-    }
+    if (savepoint) {
+      this.admit(sql);
+      await this.request({ op: 'savepoint', sql, ...savepoint });
+    } else if (verb === 'commit' || verb === 'rollback') await this[verb]();
+    else if (!PLAIN_BEGIN.test(start)) {
+      throw invalidRequest('Through JDBC, set up a transaction with the options of a session or a batch.');
+    } else if (this.transaction === 'none') await this.begin({});
+    rows.start([]);
+    return { result: { columns: [], rows: rows.finish(), rowCount: 0, rowCounts: [0] } };
   }
 
   protected startTransaction({ isolation, readOnly }: TransactionOptions): Promise<unknown> {

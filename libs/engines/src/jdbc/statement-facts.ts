@@ -1,8 +1,10 @@
+import { atOnce, type Steps } from '#memory/pace.js';
 import { Lru } from '../lru.js';
 import { classify, wordsOf, type Verb } from '../sql/classify.js';
 import type { Syntax } from '../sql/dialect.js';
+import { reading } from '../sql/long-text.js';
 import type { SavepointAction } from '../sql/savepoints.js';
-import { isSymbol, keywordOf, tokenize, unquoted, type Token } from '../sql/tokens.js';
+import { isSymbol, keywordOf, tokenize, tokensOf, unquoted, type Token } from '../sql/tokens.js';
 
 /** How a statement could leave something on its connection, from the least likely to the most. */
 export const Residue = { None: 0, ThroughTriggers: 1, ThroughRoutines: 2, Direct: 3 } as const;
@@ -61,22 +63,38 @@ export class StatementReader {
   factsOf(sql: string): StatementFacts {
     let facts = this.known.get(sql);
     if (facts) return facts;
-    if (this.syntax.mysql && DOUBTFUL_COMMENT.test(sql)) return UNREADABLE;
-    const tokens = tokenize(sql, this.syntax);
-    const words = wordsOf(tokens);
-    const verb = classify(tokens, words);
-    facts = { verb, start: words.slice(0, 4).join(' '), residue: residueOf(tokens, words, verb) };
-    if (words[0] === 'INSERT') facts.insert = insertOf(sql, tokens);
-    if (verb === 'savepoint') facts.savepoint = savepointOf(tokens);
+    facts = atOnce(this.read(sql));
     if (sql.length <= CACHED_LENGTH) this.known.set(sql, facts);
     return facts;
   }
 
+  /** `factsOf`, for a long text. */
+  inSteps(sql: string): Steps<StatementFacts> {
+    return reading(sql, this.read(sql));
+  }
+
   /** Every word and quoted name, in capitals. */
   namesIn(sql: string): string[] {
-    return tokenize(sql, this.syntax)
+    return tokenize(sql, this.syntax, true)
       .filter(({ type }) => type === 'word' || type === 'name')
       .map((token) => unquoted(token.text).toUpperCase());
+  }
+
+  private *read(sql: string): Steps<StatementFacts> {
+    if (this.syntax.mysql && DOUBTFUL_COMMENT.test(sql)) return UNREADABLE;
+    const tokens = yield* tokensOf(sql, this.syntax, true);
+    const words = wordsOf(tokens);
+    yield;
+    const verb = classify(tokens, words);
+    yield;
+    const facts: StatementFacts = {
+      verb,
+      start: words.slice(0, 4).join(' '),
+      residue: residueOf(tokens, words, verb),
+    };
+    if (words[0] === 'INSERT') facts.insert = insertOf(sql, tokens);
+    if (verb === 'savepoint') facts.savepoint = savepointOf(tokens);
+    return facts;
   }
 }
 

@@ -184,7 +184,7 @@ export class Batch {
     const { sql, paramSets, ...item } = this.items[statementIndex]!;
     const given = { ...item, params: paramSets[paramSetIndex]! };
     const text = this.textOf(sql);
-    const analysing = analysed(text, given);
+    const analysing = analysed(text, given, connection.channel);
     if (analysing) await analysing;
     const known = answers.get(text);
     if ((!known || (given.lists && !known.forLists)) && needsAnswers(text, given))

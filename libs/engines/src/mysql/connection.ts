@@ -12,6 +12,7 @@ import type {
   TransactionOptions,
 } from '../contract.js';
 import { ConnectionLostError, invalidRequest, unsent } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { Batch } from './batch.js';
 import type { Channel } from './channel.js';
 import { clusterKind } from './clusters.js';
@@ -110,7 +111,7 @@ export class MysqlConnection implements Connection {
     return this.channel.operation(async () => {
       const { verb } = statement;
       const text = this.texts.get(statement.sql);
-      await analysed(text, statement);
+      await analysed(text, statement, this.channel);
       const alone = scrubFollows && verb === 'select' && this.transaction === 'none';
       if (alone && (await tryLoneRead(this, text, statement, output, readOnly))) return output.result();
       const run: Run = { ...(await this.bind(text, statement)), verb, text, output, last: scrubFollows };
@@ -120,7 +121,7 @@ export class MysqlConnection implements Connection {
   }
 
   async bind(text: Text, given: Given): Promise<Bound> {
-    await analysed(text, given);
+    await analysed(text, given, this.channel);
     return bind(
       text,
       given,
@@ -137,7 +138,7 @@ export class MysqlConnection implements Connection {
     return this.channel.operation(async () => {
       const { paramCount, shape } = await this.describeText(sql);
       const text = this.texts.get(sql);
-      await analysed(text, { params });
+      await analysed(text, { params }, this.channel);
       const known = typesOf(text, await answersFor(this, text, { types }), types);
       return {
         params: Array.from({ length: paramCount }, (_, index) => known[index] ?? UNKNOWN),
@@ -239,7 +240,8 @@ export class MysqlConnection implements Connection {
     const commits =
       this.transaction === 'none' || (!transactions.isXa && verb !== 'select' && verb !== 'dml');
     const readOnly = run.readOnly === true || transactions.options?.readOnly === true;
-    if (run.values.length > 0) text.refuseIfMisread(escapedQuotes(wire.status));
+    if (run.values.length > 0 && text.hasEscapedQuote)
+      await paced(text.refuseIfMisread(escapedQuotes(wire.status)));
     this.profiled ||= text.mayProfile;
     output.zone = text.own ? text.own.zone : this.zone;
     output.source = { text, mariadb: this.mariadb };

@@ -3,7 +3,15 @@ import { invalidRequest } from '#errors/errors.js';
 import { atOnce, type Steps } from '#memory/pace.js';
 import { Lru } from '../lru.js';
 import { reading } from '../sql/long-text.js';
-import { hasEscapedQuote, isSymbol, keywordOf, tokenize, tokensOf, tokensWith } from '../sql/tokens.js';
+import {
+  hasEscapedQuote,
+  isSymbol,
+  keywordOf,
+  tokenize,
+  tokensOf,
+  tokensWith,
+  type Token,
+} from '../sql/tokens.js';
 import { parseZone, type Zone } from './datetime.js';
 import { dialect } from './dialect.js';
 import { isQuery } from './heads.js';
@@ -24,6 +32,8 @@ export class Text {
   readonly hasInnerQuery: boolean;
   /** The number of placeholders, where the server cannot count them otherwise than Outrigger has. */
   readonly certainParamCount: number | undefined;
+  /** Where its strings end depends on `sql_mode`, and was guessed. */
+  readonly hasEscapedQuote: boolean;
   /** SHOW PROFILES would still list this borrower's statements after a reset. */
   readonly mayProfile: boolean;
   /** It could stop the server from reporting a change of settings. */
@@ -42,6 +52,7 @@ export class Text {
     this.isQuery = isQuery(sql);
     this.hasInnerQuery = /.\bselect\b|\(\s*values\b/is.test(sql);
     this.certainParamCount = /\\|\/\*M?!/.test(sql) ? undefined : sql.split('?').length - 1;
+    this.hasEscapedQuote = hasEscapedQuote(sql);
     this.mayUseXa = !this.isQuery && /(?<![a-z_])(xa|execute|prepare)\b/i.test(sql);
     this.mayProfile = !this.isQuery && /\bprofiling[`"]?\s*:?=/i.test(sql);
     this.mayStopTracking = !this.isQuery && /session_track/i.test(sql);
@@ -94,14 +105,11 @@ export class Text {
   }
 
   /**
-   * Where its strings end depends on `sql_mode`, and was guessed. The server counts the placeholders itself, so
-   * this refuses only a wrong guess that has the right count. `escapedQuotes` is what the session has.
+   * For a text that `hasEscapedQuote`. The server counts the placeholders itself, so this refuses only a wrong
+   * guess that has the right count. `escapedQuotes` is what the session has.
    */
-  refuseIfMisread(escapedQuotes: string): void {
-    if (!hasEscapedQuote(this.sql)) return;
-    const marks = atOnce(tokensWith(escapedQuotes, this.sql, dialect.syntax, true)).filter((token) =>
-      isSymbol(token, '?'),
-    );
+  *refuseIfMisread(escapedQuotes: string): Steps {
+    const marks = yield* reading(this.sql, marksOf(this.sql, escapedQuotes));
     if (marks.length !== this.uses.length || marks.every(({ start }, at) => start === this.uses[at]!.offset))
       return;
     throw invalidRequest(
@@ -125,6 +133,12 @@ export class Texts {
 function* usesOf(sql: string): Steps<readonly Use[]> {
   const short = yield* withoutRepeats(sql);
   return yield* withRepeats(yield* findUses(short.sql, yield* tokensOf(short.sql, dialect.syntax)), short);
+}
+
+function* marksOf(sql: string, escapedQuotes: string): Steps<Token[]> {
+  return (yield* tokensWith(escapedQuotes, sql, dialect.syntax, true)).filter((token) =>
+    isSymbol(token, '?'),
+  );
 }
 
 /** The server puts these settings back before it could be asked for them. */

@@ -1,8 +1,10 @@
 // Asks the server what a statement can do, where its text cannot tell.
 import { OutriggerError } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { Lru } from '../lru.js';
 import { classify, wordsOf } from '../sql/classify.js';
-import { isSymbol, tokenize, type Token } from '../sql/tokens.js';
+import { reading } from '../sql/long-text.js';
+import { isSymbol, tokenize, tokensOf, type Token } from '../sql/tokens.js';
 import { dialect } from './dialect.js';
 import type { Querier } from './session-settings.js';
 import { keyOf, MAX_AGE_MS } from './statements.js';
@@ -47,7 +49,7 @@ export class Effects {
     const key = keyOf(sql);
     const known = this.recent.get(key);
     if (known && known.expiresAt > performance.now()) return known.pure;
-    const pure = await this.ask(tokenize(sql, dialect.syntax, true));
+    const pure = await this.ask(await paced(reading(sql, tokensOf(sql, dialect.syntax, true))));
     this.recent.set(key, { pure, expiresAt: performance.now() + MAX_AGE_MS });
     return pure;
   }

@@ -20,6 +20,17 @@ export interface CompiledSql {
   slots: readonly (number | string)[];
   /** The caller's parameters, each once: indexes or names. */
   keys: readonly (number | string)[];
+  /** Where the parts of `text` come from, in order. */
+  origins: readonly Origin[];
+}
+
+/** A stretch of the compiled text that ends at `end`. From `start` on it stands for the caller's text at `source`. */
+interface Origin {
+  start: number;
+  end: number;
+  source: number;
+  /** Otherwise it is a copy. What comes before `start` always is. */
+  changed: boolean;
 }
 
 /** Checks that `sql` is one statement, and rewrites its placeholders and escapes for the engine. */
@@ -45,6 +56,7 @@ export function* compileInSteps(sql: string, style: ParamStyle, dialect: Dialect
   // A statement of a dump ends inside an executable comment.
   const closer = /^[\s;]*\*\//.test(sql.slice(tokens.at(-1)!.end)) ? ' */' : '';
   const text = pieces.map((piece) => piece.before + piece.text).join('') + closer;
+  const origins = yield* originsOf(sql, pieces);
   yield;
   return {
     text,
@@ -53,27 +65,37 @@ export function* compileInSteps(sql: string, style: ParamStyle, dialect: Dialect
     mayCommit: dialect.mayCommit?.(text, verb !== 'other') ?? verb === 'other',
     slots: ownsNumbers ? [] : slots,
     keys: ownsNumbers ? [] : [...new Set(slots)],
+    origins,
   };
 }
 
-/** Maps a position in the compiled text to the caller's. Both count characters from 1. */
-export function sourcePosition(sql: string, style: ParamStyle, dialect: Dialect, position: number): number {
-  let remaining = position - 1;
-  for (const piece of atOnce(rewrite(sql, statementTokens(sql, dialect, true), style, dialect)).pieces) {
-    remaining -= countCharacters(piece.before);
-    const length = countCharacters(piece.text);
-    if (remaining < length) {
-      const unchanged = piece.text === sql.slice(piece.start, piece.end);
-      return positionAt(sql, piece.start) + (unchanged || remaining < 0 ? remaining : 0);
-    }
-    remaining -= length;
+function* originsOf(sql: string, pieces: readonly Piece[]): Steps<Origin[]> {
+  const origins: Origin[] = [];
+  for (let index = 0, end = 0; index < pieces.length; index++) {
+    if (endsStep(index)) yield;
+    const { before, text, start: source, end: sourceEnd } = pieces[index]!;
+    const start = end + before.length;
+    end = start + text.length;
+    const changed = text !== sql.slice(source, sourceEnd);
+    const last = origins.at(-1);
+    if (last && !last.changed && !changed && last.source - last.start === source - start) last.end = end;
+    else origins.push({ start, end, source, changed });
   }
-  return positionAt(sql, sql.trimEnd().length);
+  return origins;
+}
+
+/** Maps a position in the compiled text to one in `sql`. Both count characters from 1. */
+export function sourcePosition(sql: string, { text, origins }: CompiledSql, position: number): number {
+  const offset = offsetOf(text, position);
+  const origin = origins.find(({ end }) => offset < end);
+  if (!origin) return positionAt(sql, sql.trimEnd().length);
+  const { start, source, changed } = origin;
+  return positionAt(sql, changed && offset > start ? source : source + offset - start);
 }
 
 /** The tokens of the one statement in `sql`, without its closing semicolons. */
-export function statementTokens(sql: string, dialect: Dialect, foldLists = false): Token[] {
-  return oneStatement(sql, tokenize(sql, dialect.syntax, foldLists));
+export function statementTokens(sql: string, dialect: Dialect): Token[] {
+  return oneStatement(sql, tokenize(sql, dialect.syntax));
 }
 
 function oneStatement(sql: string, tokens: Token[]): Token[] {

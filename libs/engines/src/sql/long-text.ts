@@ -28,6 +28,8 @@ export function endsStep(index: number): boolean {
 export function* reading<T>(sql: string, steps: Steps<T>): Steps<T> {
   if (!isLong(sql)) return atOnce(steps);
   const own: Reading = { steps };
+  // The turn may have gone into parsing the request.
+  yield;
   while (!own.outcome) {
     if (!current?.deref()) current = new WeakRef(own);
     advance(current.deref()!);

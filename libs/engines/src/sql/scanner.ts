@@ -25,10 +25,19 @@ const NEXT_LITERAL = new RegExp(
   String.raw`\s*,(?:${LITERAL}(?=[,)\]])|\s*\(${LITERAL}(?:,${LITERAL}){0,200}\))`,
   'iy',
 );
+/** By quote, without and with backslash escapes. The bound keeps the engine's stack small. */
+const INSIDE_QUOTES = Object.fromEntries(
+  ["'", '"', '`'].map((q) => [
+    q,
+    [`[^${q}]+|${q}${q}`, String.raw`[^${q}\\]+|${q}${q}|\\[^]`].map(
+      (part) => new RegExp(`(?:${part}){0,1000}`, 'y'),
+    ),
+  ]),
+);
 
 const FOLD_AFTER_TOKENS = 1000;
 const STRETCH = 16 * 1024;
-const [BACKSLASH, SLASH, STAR] = [0x5c, 0x2f, 0x2a];
+const [SLASH, STAR] = [0x2f, 0x2a];
 
 const isBlank = (code: number): boolean => code === 0x20 || (code >= 0x09 && code <= 0x0d);
 const startsWord = (code: number): boolean =>
@@ -228,12 +237,12 @@ function after(sql: string, closer: string, from: number): number {
 }
 
 export function quotedEnd(sql: string, start: number, backslashEscapes = false): number {
-  const quote = sql.charCodeAt(start);
-  const escape = backslashEscapes ? BACKSLASH : -1;
-  for (let at = start + 1, { length } = sql; at < length; at++) {
-    const code = sql.charCodeAt(at);
-    if (code === escape) at++;
-    else if (code === quote && sql.charCodeAt(++at) !== quote) return at;
+  const quote = sql[start]!;
+  const inside = INSIDE_QUOTES[quote]![Number(backslashEscapes)]!;
+  for (inside.lastIndex = start + 1; inside.test(sql);) {
+    const at = inside.lastIndex;
+    if (sql[at] === quote && sql[at + 1] !== quote) return at + 1;
+    if (at >= sql.length - 1) break;
   }
   return sql.length;
 }

@@ -46,9 +46,9 @@ export function* templateFor(
   return template;
 }
 
-/** Without `params`, a style comes from parameter sets. */
+/** Without `params`, a style comes from parameter sets. Many named ones take long to list. */
 function mayHaveArrays({ params }: StatementRequest, style: Template['style']): boolean {
-  return params ? Object.values(params).some(isJsonArray) : style !== 'none';
+  return Array.isArray(params) ? params.some(isJsonArray) : style !== 'none';
 }
 
 export function refuseIfProfileOnly({ caller, datasource }: AdmittedCall): void {

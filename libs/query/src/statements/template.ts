@@ -45,7 +45,7 @@ export class Template {
   constructor(
     sql: string,
     readonly style: ParamStyle,
-    private readonly dialect: Dialect,
+    dialect: Dialect,
     compiled?: CompiledSql,
   ) {
     this.sql = withoutBom(sql);
@@ -142,7 +142,7 @@ export class Template {
   locate<E>(error: E, bound?: Rewritten & { sql: string }): E {
     if (error instanceof OutriggerError && error.fields.position !== undefined) {
       const position = bound?.compiledPosition?.(error.fields.position) ?? error.fields.position;
-      error.fields.position = sourcePosition(this.sql, this.style, this.dialect, position);
+      error.fields.position = sourcePosition(this.sql, this.compiled, position);
       if (error.native) error.native.position = String(error.fields.position);
     }
     return error;

@@ -8,6 +8,7 @@ import type {
   ValueType,
 } from '../../contract.js';
 import { invalidRequest, OutriggerError, unsent } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { ownQuery } from '../../own-query.js';
 import { decoderFor } from '../../postgres/decode.js';
 import { Effects, unconfirmedCommit } from '../../postgres/effects.js';
@@ -26,6 +27,7 @@ import { MAX_AGE_MS, TypeHints } from '../../postgres/statements.js';
 import { publicType, TypeCatalog, type PgType } from '../../postgres/types.js';
 import { doubleQuoted } from '../../sql/dialect.js';
 import { listsMisfit, relisted } from '../../sql/lists.js';
+import { reading } from '../../sql/long-text.js';
 import type { Json } from '../../values/json.js';
 import type { RowWriter } from '../../values/row-writer.js';
 import type { DriverColumn, DriverType, Failure, Frame } from '../bridge/protocol.js';
@@ -216,7 +218,7 @@ export class PgjdbcConnection extends JdbcConnection {
       if (name)
         casts[index] = builtInType(name) && !name.startsWith('char') ? name : await this.typeInSql(name);
     }
-    return forPgjdbc(sql, casts);
+    return paced(reading(sql, forPgjdbc(sql, casts)));
   }
 
   /** The server's own spelling, with no length: the caller's text never becomes SQL. */

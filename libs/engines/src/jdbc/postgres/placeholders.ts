@@ -1,6 +1,9 @@
 import { invalidRequest } from '#errors/errors.js';
+import type { Steps } from '#memory/pace.js';
 import { dialect } from '../../postgres/dialect.js';
-import { isSymbol, keywordOf, tokenize, type Token } from '../../sql/tokens.js';
+import { countCharacters } from '../../sql/compile.js';
+import { endsStep } from '../../sql/long-text.js';
+import { isSymbol, keywordOf, tokensOf, type Token } from '../../sql/tokens.js';
 
 export interface DriverSql {
   sql: string;
@@ -15,15 +18,16 @@ export interface DriverSql {
  * So only the first use of a parameter becomes `?`, and the server still sees one parameter of one type.
  * `casts` are type names, by parameter, that are safe to put in SQL.
  */
-export function forPgjdbc(sql: string, casts: readonly (string | undefined)[] = []): DriverSql {
-  const tokens = tokenize(sql, dialect.syntax);
+export function* forPgjdbc(sql: string, casts: readonly (string | undefined)[] = []): Steps<DriverSql> {
+  const tokens = yield* tokensOf(sql, dialect.syntax, true);
   refuseSeveralStatements(tokens);
   const numberOfSlot = new Map<number, number>();
   /** Each changed token, and how much longer the server sees it. */
   const changes: { token: Token; growth: number }[] = [];
   let output = '';
   let copied = 0;
-  for (const token of tokens) {
+  for (const [index, token] of tokens.entries()) {
+    if (endsStep(index)) yield;
     let written: string;
     if (isSymbol(token, '?') || isSymbol(token, '??')) written = token.text.repeat(2);
     else if (token.type === 'numbered' && casts.length > 0) {
@@ -42,9 +46,9 @@ export function forPgjdbc(sql: string, casts: readonly (string | undefined)[] = 
   }
 
   const position = (seen: number): number => {
-    let shift = 0;
+    let [shift, start, counted] = [0, 1, 0];
     for (const { token, growth } of changes) {
-      const start = [...sql.slice(0, token.start)].length + 1;
+      start += countCharacters(sql.slice(counted, (counted = token.start)));
       if (seen - shift < start) break;
       if (seen - shift < start + token.text.length + growth) return start;
       shift += growth;

@@ -71,6 +71,7 @@ export class Expressions {
     if (isDue()) yield;
     if (nodes.length === 1 && isSymbol(nodes[0], '?')) return around.placeholder(nodes[0]!);
     const [value = PLAIN] = yield* Expressions.all(nodes, around);
+    if (isDue(nodes.length)) yield;
     const tests = nodes.some((node) => TESTS.has(keywordOf(node)));
     return tests ? PLAIN : value;
   }
@@ -127,6 +128,7 @@ export class Expressions {
       operators.add(keywordOf(this.nodes[this.at]) === 'INTERVAL' ? 'interval' : operator);
       operands.push(yield* this.operand());
     }
+    if (isDue(operands.length)) yield;
     if (operators.has('bits')) return OPAQUE;
     if (operators.has('concat')) return merge(operands, 'part');
     return operators.has('interval') ? through(operands, 'operand') : compute(operands);

@@ -6,7 +6,9 @@ import { endsStep, isLong } from '../../sql/long-text.js';
 import { decodeAhead, decodedAhead, isLongString } from '../../values/base64.js';
 import { ExactNumber, isJsonArray, type Json } from '../../values/json.js';
 import { isJsonText, type WithForms } from '../../values/text-forms.js';
+import type { Channel } from '../channel.js';
 import type { Zone } from '../datetime.js';
+import { cancelled } from '../server-errors.js';
 import type { Text } from '../text.js';
 import { namedType, TypeCode } from '../types.js';
 import { askServer, type Answers, type Describer } from './answers.js';
@@ -84,15 +86,18 @@ function described(text: Text, answers: Answers, named: Given['types']): Describ
 }
 
 /** Does in steps what `needsAnswers` and `bind` would do in one piece for a long text or a long parameter. */
-export function analysed(text: Text, given: Given): Promise<void> | undefined {
+export function analysed(text: Text, given: Given, channel: Channel): Promise<void> | undefined {
   const { params } = given;
   const takesSteps =
     (params.length > 0 && isLong(text.sql) && !resolved.has(text)) || params.some(isLongString);
-  return takesSteps ? paced(analyse(text, given)) : undefined;
+  return takesSteps ? paced(analyse(text, given, channel)) : undefined;
 }
 
-function* analyse(text: Text, given: Given): Steps {
-  yield* text.findUses();
+function* analyse(text: Text, given: Given, channel: Channel): Steps {
+  for (const step of text.findUses()) {
+    yield step;
+    if (channel.cancelled) throw cancelled();
+  }
   if (!resolved.has(text)) yield* resolveAll(text, undefined);
   if (given.params.some(isLongString)) yield* decodeBinaries(text, given);
 }

@@ -80,6 +80,7 @@ class Finder {
 
   private *statement(nodes: readonly Node[], context: Context): Steps<Table> {
     if (isGroup(nodes[0])) return yield* this.query(nodes, context);
+    yield;
     const head = headOf(nodes, 0);
     // Such as EXPLAIN, SET STATEMENT, or all of a DO.
     yield* this.scan(nodes.slice(0, head), context);
@@ -145,9 +146,11 @@ class Finder {
 
   private *query(nodes: readonly Node[], context: Context): Steps<Table> {
     const parts = split(nodes, (node) => SET_OPERATORS.has(keywordOf(node)));
+    yield;
     const branches: Table[] = [];
     for (const part of parts) {
-      const [first, ...rest] = withoutModifiers(part);
+      const body = withoutModifiers(part);
+      const [first, rest] = [body[0], body.slice(1)];
       if (isGroup(first)) branches.push(yield* this.table(first, context));
       else if (!/^VALUES?$/.test(keywordOf(first) ?? ''))
         branches.push(yield* this.select(withoutModifiers(rest), context));
@@ -181,6 +184,7 @@ class Finder {
     yield;
     const end = clauseAt(nodes, 0);
     const from = nodes.findIndex((node) => keywordOf(node) === 'FROM');
+    yield;
     const having = nodes.findIndex((node) => keywordOf(node) === 'HAVING');
     const clauses = nodes.slice(from < 0 ? end : from + 1, having < 0 ? undefined : having);
     const context = from < 0 ? (yield* this.scan(clauses, outer), outer) : yield* this.from(clauses, outer);
@@ -201,6 +205,7 @@ class Finder {
 
   /** Reads a list of tables and the clauses after it. */
   private *from(nodes: readonly Node[], outer: Context): Steps<Context> {
+    yield;
     const tables = nodes.slice(0, clauseAt(nodes, 0));
     const derived = new Map<string, Table>();
     const scope = { prefix: outer.prefix, source: this.describable(tables), outer: outer.scope };

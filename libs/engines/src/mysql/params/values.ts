@@ -102,9 +102,11 @@ export function* counted(analysis: Steps): Steps {
   }
 }
 
-/** True every so many calls: the analysis is to yield. */
-export function isDue(): boolean {
-  return (ticks = (ticks + 1) % TICKS_PER_PAUSE) === 0;
+/** Counts items of work, and says when the analysis is to yield. */
+export function isDue(items = 1): boolean {
+  if ((ticks += items) < TICKS_PER_PAUSE) return false;
+  ticks = 0;
+  return true;
 }
 
 export function spend(steps: number): void {
@@ -123,13 +125,16 @@ export function usesIn({ leaves }: Value): Use[] {
 /** The result of something that `values` go into. */
 export function through(values: readonly Value[], relation: Relation, direct = false): Value {
   const leaves: Leaf[] = [];
+  const sources = { same: 0, part: 0, operand: 0 };
   let calls: Value['calls'];
   for (const value of values) {
     spend(value.leaves.length);
     if (value.calls && relation === 'same') calls = [...(calls ?? []), ...value.calls].slice(0, MAX_PEERS);
     for (const { of, relation: inner, direct: wasDirect } of value.leaves) {
       const both = combined(inner, relation);
-      if (both) leaves.push({ of, relation: both, direct: direct && wasDirect && 'offset' in of });
+      // No placeholder would meet more sources than that.
+      if (both && ('offset' in of || sources[both]++ < MAX_PEERS))
+        leaves.push({ of, relation: both, direct: direct && wasDirect && 'offset' in of });
     }
   }
   return {
