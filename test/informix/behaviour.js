@@ -109,12 +109,10 @@ function statements(context) {
 
   it('takes an array as an IN list, and refuses one among its items', async () => {
     const { sidecar } = context;
-    await sidecar.rows(INSERT, [7001]);
-    expect(await sidecar.rows('select code from or_orders where code in (?)', [[7001, 7002]])).toEqual([
-      [7001],
-    ]);
+    await sidecar.rows(INSERT, [71]);
+    expect(await sidecar.rows('select code from or_orders where code in (?)', [[71, 72]])).toEqual([[71]]);
     const { body } = await sidecar.query("delete from or_orders where note not in ('x', ?)", [['a']]);
-    expect([body.code, await count(7001)]).toEqual(['invalid_request', 1]);
+    expect([body.code, await count(71)]).toEqual(['invalid_request', 1]);
   });
 
   it('locates a syntax error', async () => {
