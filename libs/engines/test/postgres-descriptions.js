@@ -269,6 +269,46 @@ export function descriptionTests(harness) {
       });
     });
 
+    it('follows a table wherever a statement can name it', async () => {
+      await outside(`${PEOPLE}; create table late.other as select 1 as n; create table late."order" (o int)`);
+      const reads = [
+        'select count(*) from other, people where name = ?',
+        'select count(*) from other a join other b on a.n = b.n, late.people where name = ?',
+        'select count(*) from ((only (people) cross join other)) where name = ?',
+        'select count(*) from other left join late.order on true, (people join other b on true) where name = ?',
+        'select count(*) from late.order right join other on true, people where name = ?',
+        'select count(*) from other, lateral (table people) as p where name = ?',
+        'with p as (select * from people) select count(*) from p where name = ?',
+        'select (select count(*) from people where name = ?) from other order by n',
+        "select count(*) where (row('Ann', 1)::late.people).name = ?",
+        "select count(*) where (cast(row('Ann', 1) as people)).name = ?",
+        "select count(*) where (late.people '(Ann,1)').name = ?",
+        'with u as (update other set n = 1 from people where name = ? returning n) select count(*) from u',
+        'with u as (update only people set id = 1 where name = ? returning id) select count(*) from u',
+      ];
+      // Each has a connection of its own, since one failure drops all that a connection remembers.
+      const clients = await Promise.all(reads.map(connect));
+      const counts = () =>
+        Promise.all(reads.map(async (sql, at) => [sql, (await clients[at].borrow(sql, ['ann'])).rows[0][0]]));
+      expect(await counts()).toEqual(reads.map((sql) => [sql, '0']));
+      await outside(TO_CITEXT);
+      expect(await counts()).toEqual(reads.map((sql) => [sql, '1']));
+    });
+
+    it('waits for no table that is only called like one of its columns or values', async () => {
+      await outside('create table late.customer (id int); create table late.orders (id int, customer text)');
+      const [migration, client] = [await connect(), await connect()];
+      await migration.connection.begin({});
+      await migration.run('lock customer');
+      for (const sql of [
+        "select customer, o.customer as customer from orders o where customer in (?, 'customer') order by 1",
+        'select a.id from orders a join orders b on ? = b.customer',
+        'insert into orders (customer) values (?) returning customer',
+        'update orders set customer = ?',
+      ])
+        expect((await client.borrow(sql, ['a'])).rowCount).toBe(sql.startsWith('select') ? 0 : 1);
+    });
+
     it('stays through time, ANALYZE, VACUUM, a new index and DDL on another table', async () => {
       await outside(PEOPLE);
       const client = await connect();

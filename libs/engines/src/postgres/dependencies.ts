@@ -1,5 +1,5 @@
 // What a statement's description rests on, and the sentinels that fail once any of it has changed.
-import { isSymbol, tokenize } from '../sql/tokens.js';
+import { isSymbol, keywordOf, tokenize, type Token } from '../sql/tokens.js';
 import { dialect } from './dialect.js';
 import { namesIn } from './effects.js';
 
@@ -37,8 +37,9 @@ const RULES = `pg_catalog.md5(pg_catalog.concat(pg_catalog.current_schemas(false
   )}))`;
 
 /**
- * For the words of a statement (`$1`), those that it calls (`$2`) and those behind a dot (`$3`). Types are followed
- * into their elements and fields. The sub-selects hide the values from the planner, which then keeps one plan.
+ * For the words of a statement (`$1`), those that it calls (`$2`), those that it may call (`$3`), and those that may
+ * name rows (`$4`). Types are followed into their elements and fields. The sub-selects hide the values from the
+ * planner, which then keeps one plan.
  */
 export const LOOK_UP = `
   with recursive schemas as (
@@ -46,17 +47,20 @@ export const LOOK_UP = `
       where nspname = any ((select $1 || pg_catalog.current_schemas(true))::name[]) and nspname !~ '^pg_temp_'
         and pg_catalog.has_schema_privilege(oid, 'usage') order by oid) as ids),
   relations as (
-    select oid, reltype, relnamespace, relname from pg_catalog.pg_class
+    select oid, relnamespace, relname from pg_catalog.pg_class
     where relname = any ((select $1)::name[]) and relnamespace = any ((select ids from schemas)::oid[])),
   types as (
-    select oid, typrelid from pg_catalog.pg_type
+    select oid, typrelid, typname, typnamespace from pg_catalog.pg_type
     where typname = any ((select $1)::name[]) and typnamespace = any ((select ids from schemas)::oid[])),
   functions as (
     select oid, proname, prorettype, proallargtypes from pg_catalog.pg_proc
     where proname = any ((select $2 || $3)::name[]) and pronamespace = any ((select ids from schemas)::oid[])
       and (proname = any ((select $2)::name[]) or oid::int8 >= 16384)),
   reached (id) as (
-    select pg_catalog.unnest(array(select reltype from relations union all select oid from types union all
+    select pg_catalog.unnest(array(
+      select oid from types where typrelid = 0 or typname = any ((select $4)::name[]) and (pg_catalog.pg_type_is_visible(oid)
+        or (select nspname from pg_catalog.pg_namespace where oid = typnamespace) = any ((select $4)::name[]))
+      union all
       select pg_catalog.unnest(prorettype || proallargtypes) from functions where ${isAdded('oid')}))
     union
     select next from reached, lateral (
@@ -106,6 +110,9 @@ export interface Dependencies {
   rules: string;
 }
 
+/** What the words at a point of a statement stand for. A `condition` is a join's. */
+type Place = 'relations' | 'condition' | 'cast' | 'values';
+
 export interface SentinelText {
   sql: string;
   /** How long a run of it counts. With 0 it goes with every run of its statements. */
@@ -121,7 +128,42 @@ export function wordsToLookUp(sql: string): string[][] | undefined {
   const quoted = tokens
     .filter(({ type, text }) => type === 'string' && text.length <= MAX_NAME_LITERAL)
     .flatMap(({ text }) => namesIn(tokenize(text.slice(text.indexOf("'") + 1, -1), dialect.syntax)).names);
-  return [[...names, ...quoted], called, functions];
+  return [[...names, ...quoted], called, functions, namesIn(mayNameRows(tokens)).names];
+}
+
+const BEFORE_RELATIONS = new Set(['FROM', 'JOIN', 'INTO', 'UPDATE', 'TABLE', 'USING']);
+/** All reserved, so that none can be a name. */
+const BEFORE_VALUES = new Set(['SELECT', 'WHERE', 'ORDER', 'RETURNING']);
+const BEFORE_NESTED_RELATIONS = new Set(['FROM', 'JOIN', 'USING', 'ONLY', ',', '(']);
+
+/**
+ * Leaves out the words that stand where no relation or type can. Reading a table's columns can wait for a lock on it,
+ * and a column is often called like a table that its statement has nothing to do with.
+ */
+function mayNameRows(tokens: readonly Token[]): Token[] {
+  const words = tokens.map((token, at) =>
+    token.type === 'symbol' ? token.text : isSymbol(tokens[at - 1], '.') ? '' : (keywordOf(token) ?? ''),
+  );
+  const outer: Place[] = [];
+  let place: Place = 'values';
+  let inType = false;
+  return tokens.filter((_, at) => {
+    const [before = '', word = '', after] = [words[at - 1], words[at], words[at + 1]];
+    if (word === '(') {
+      outer.push(place);
+      if (before === 'CAST' || before === 'TREAT') place = 'cast';
+      else if (place !== 'relations' || !BEFORE_NESTED_RELATIONS.has(before)) place = 'values';
+    } else if (word === ')') place = outer.pop() ?? 'relations';
+    else if (BEFORE_RELATIONS.has(word) || (word === ',' && place === 'condition')) place = 'relations';
+    else if (BEFORE_VALUES.has(word)) place = 'values';
+    else if (word === 'ON' && place === 'relations') place = 'condition';
+    inType =
+      before === '::' ||
+      (before === 'AS' && place === 'cast') ||
+      (inType && (word === '.' || before === '.'));
+    const typesLiteral = tokens[at + (after === '.' ? 3 : 1)]?.type === 'string';
+    return inType || typesLiteral || (place === 'relations' && after !== '=');
+  });
 }
 
 /** Undefined if there is too much to watch. */
