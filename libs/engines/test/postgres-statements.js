@@ -37,6 +37,18 @@ export function statementTests(harness) {
   });
 
   describe('a batch', () => {
+    it.each(['int', 'undone_kind'])('returns no %s row of a set whose commit has failed', async (type) => {
+      await harness.observer.run(`do $$ begin
+        drop table if exists undone; drop type if exists undone_kind; create type undone_kind as enum ('1', '2');
+        create table undone (v ${type} unique deferrable initially deferred); end $$`);
+      const client = await harness.connect();
+      const insert = `insert into undone values (?::text::${type}) returning v, v::text`;
+      const { results, error } = await client.batch([[insert, ['1'], ['2'], ['1']]]);
+      expect(error.fields).toMatchObject({ sqlState: '23505', paramSetIndex: 2 });
+      expect(results).toMatchObject([{ rowCount: 2, rowCounts: [1, 1] }]);
+      expect(results[0].rows.map(([, text]) => text)).toEqual(['1', '2']);
+    });
+
     const tables = `drop schema if exists tenant cascade; drop table if exists public.doc; create schema tenant;
       create table public.doc (v text); create table tenant.doc (v bytea); create table tenant.own (v jsonb);
       create or replace function public.enter() returns text language sql

@@ -89,7 +89,13 @@ export class Batch {
     const output = this.outputAt(place);
     const begun = transactions.options;
     const prepared = this.prepared?.statement;
-    await connection.run({ ...bound, verb, text: this.textOf(sql), output, prepared, inBatch: true });
+    const { count, written } = output.rows;
+    try {
+      await connection.run({ ...bound, verb, text: this.textOf(sql), output, prepared, inBatch: true });
+    } catch (error) {
+      if (output.rowCounts.length === place.paramSetIndex) output.rows.takeBack(count, written);
+      throw error;
+    }
     if (verb !== 'select' && verb !== 'dml') this.answers.clear();
     this.moveTo(this.after(place));
     // What follows a statement that commits by itself still belongs in a transaction.

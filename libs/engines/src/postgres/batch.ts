@@ -133,6 +133,7 @@ export class Batch {
     );
     for (const [offset, { params }] of plans.entries()) {
       const item = segment.items[offset]!;
+      if (item.paramSets.length > 1) outputs[offset]!.ends = [];
       for (const set of item.paramSets) {
         const encoding = connection.encodeAhead(set, params, item);
         if (encoding) await encoding;
@@ -160,15 +161,9 @@ export class Batch {
         output,
       );
       if (misread) throw located(misread, { statementIndex: segment.first + offset, paramSetIndex: 0 });
+      if (done < segment.items[offset]!.paramSets.length) output.keepFirst(done);
       await connection.completeOutput(output);
-      const rowCounts = output.rowCounts.slice(0, done);
-      const result = output.result();
-      const partial = done < output.rowCounts.length;
-      this.results.push({
-        ...result,
-        rowCounts,
-        rowCount: partial ? rowCounts.reduce((sum, count) => sum + count) : result.rowCount,
-      });
+      this.results.push({ ...output.result(), rowCounts: output.rowCounts });
     }
     if (!error) return;
     const failed = this.results.length - segment.first;

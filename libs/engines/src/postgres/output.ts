@@ -14,6 +14,8 @@ export class Output {
   paramTypeIds: readonly number[] | undefined;
   /** The count of each finished execution. */
   readonly rowCounts: number[] = [];
+  /** If given, gets the number of rows and of their bytes at the end of each execution, for `keepFirst`. */
+  ends: number[] | undefined;
   private shape = NO_ROWS;
   private started = false;
   /** Rows of a type that is not known yet. They wait until the connection is free to look it up. */
@@ -77,6 +79,16 @@ export class Output {
     this.command = lastBlank < 0 ? tag : tag.slice(0, tag.indexOf(' '));
     this.rowCounts.push(count);
     this.counted += count;
+    if (this.fields.length > 0) this.ends?.push(this.held?.length ?? this.rows.count, this.rows.written);
+  }
+
+  /** Leaves out what came of the later executions, which failed or were rolled back. */
+  keepFirst(executions: number): void {
+    for (const count of this.rowCounts.splice(executions)) this.counted -= count;
+    const [rows, bytes] = this.ends?.slice(2 * executions - 2) ?? [];
+    if (rows === undefined) return;
+    if (this.held) this.held.length = rows;
+    else this.rows.takeBack(rows, bytes!);
   }
 
   warn(warning: ServerMessage): void {

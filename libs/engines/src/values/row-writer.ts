@@ -80,6 +80,11 @@ export class RowWriter extends ByteWriter {
     return this.options.stream !== undefined;
   }
 
+  /** How many bytes of rows it holds. */
+  get written(): number {
+    return this.spool ? this.spool.length + this.length : this.length;
+  }
+
   start(columns: readonly Column[]): void {
     if (this.options.format === 'object') {
       this.keys = objectKeys(columns).map((key) => Buffer.from(`${JSON.stringify(key)}:`));
@@ -95,7 +100,7 @@ export class RowWriter extends ByteWriter {
     }
     if (this.overBudget) return false;
     this.rowStart = this.length;
-    this.openRowAt = this.spool ? this.spool.length + this.length : this.length;
+    this.openRowAt = this.written;
     if (this.count > 0 && !this.options.stream) this.byte(0x2c);
     this.byte(this.keys ? 0x7b : 0x5b);
     return true;
@@ -181,6 +186,13 @@ export class RowWriter extends ByteWriter {
       if (this.backpressure === pause) this.backpressure = undefined;
     });
     this.backpressure = pause;
+  }
+
+  /** Before `finish`: takes back the rows that came since `count` and `written` had these values. */
+  takeBack(count: number, written: number): void {
+    this.count = count;
+    this.openRowAt = written;
+    this.truncated &&= count >= this.maxRows;
   }
 
   /** The rows, with commas between them and no enclosing brackets. Empty for a stream. */

@@ -66,6 +66,21 @@ export function batchTests(harness, fixture) {
       expect(stored).toEqual(inTransaction ? [] : [1, 2, 3]);
     });
 
+    it('gives no rows of the set that failed', async () => {
+      const client = await harness.connect();
+      await client.insert(1, 2, 3);
+      if (inTransaction) await client.connection.begin({});
+      // With 2, the subquery has too many rows, but only for the last item.
+      const sql = `select id, (select b.id from items b where b.id between a.id * ? - 4 and a.id * ? - 3 and b.id > 1)
+        from items a order by a.id`;
+      const { results, error } = await client.batch([[sql, [0, 0], [2, 2]]]);
+      if (inTransaction) await client.connection.rollback();
+      expect(error.fields).toMatchObject({ statementIndex: 0, paramSetIndex: 1 });
+      expect(results).toMatchObject([
+        { rowCount: 3, rowCounts: [3], rows: [1, 2, 3].map((id) => [id, null]) },
+      ]);
+    });
+
     it.each([
       ['with parameters', ['insert into missing values (?)', ['x']]],
       ['without parameters', ['insert into missing values (1)']],
