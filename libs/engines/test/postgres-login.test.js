@@ -2,9 +2,11 @@
 import { chownSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { TLSSocket } from 'node:tls';
+import { setTimeout as delay } from 'node:timers/promises';
 import pg from 'pg';
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createEngine as createJdbcEngine } from '#engines/jdbc/engine.js';
+import { PoolerCheck } from '#engines/postgres/pooler.js';
 import { jdbcSettings, lacksPgjdbc, PGJDBC, pgjdbcServer } from '../../../test/jdbc/servers.js';
 import { selfSigned } from '../../../test/support/certificates.js';
 import { findCommand, lacks, until } from '../../../test/support/conditions.js';
@@ -32,6 +34,9 @@ function connectByJdbc({ server = harness.settings.servers[0], settings, purpose
   onTestFinished(() => viaJdbc.afterTest());
   return viaJdbc.connect({ server: pgjdbcServer(server), settings: settings ?? {}, purpose });
 }
+
+/** Of a backend for the port, whose client has given no parameters. */
+const PORT_KIND = '[]';
 
 const WAYS = [['natively', (options) => harness.connect(options)]];
 if (!lacksPgjdbc()) WAYS.push(['through pgjdbc', connectByJdbc]);
@@ -64,6 +69,35 @@ describe('the environment', () => {
     const sql = `select usename, datname, application_name, backend_type, current_setting('work_mem')
       from pg_stat_activity where pid = pg_backend_pid()`;
     expect(await client.rows(sql)).toEqual([['app', 'template1', 'outrigger', 'client backend', '4MB']]);
+  });
+});
+
+describe('the check for a pooler, with fake connections', () => {
+  const on = (backend) => ({ query: async () => [{ backend }], close: async () => undefined });
+
+  it('leaves a login time to finish when its witness hangs', async () => {
+    const checked = new PoolerCheck().refuseTransactionMode(
+      on('a'),
+      () => new Promise(() => {}),
+      Date.now() + 150,
+    );
+    expect(await Promise.race([checked.then(() => 'passed'), delay(150)])).toBe('passed');
+  });
+
+  it.each([
+    ['c', undefined],
+    ['b', expect.stringContaining('transaction mode')],
+  ])('is taken over when its connection is lost, with a witness on backend %s', async (seen, refusal) => {
+    const [check, deadline, first] = [new PoolerCheck(), Date.now() + 60_000, on('a')];
+    const loseFirst = async () => {
+      await delay(1);
+      first.query = () => Promise.reject(new Error('lost'));
+    };
+    const outcomes = await Promise.allSettled([
+      check.refuseTransactionMode(first, loseFirst, deadline),
+      check.refuseTransactionMode(on('b'), async () => on(seen), deadline),
+    ]);
+    expect(outcomes.map(({ reason }) => reason?.message)).toEqual(['lost', refusal]);
   });
 });
 
@@ -126,6 +160,34 @@ describe.skipIf(lacksPgBouncer())('PgBouncer', () => {
       expect((await client.borrow(`select ${number}`)).rows).toEqual([[number]]);
       await client.connection.close();
     }
+  });
+
+  describe('for a backend of the port', () => {
+    async function logIn(server) {
+      const driver = postgresFixture.createEngine(() => harness.settings).driverFor(server);
+      const backend = await driver.connect({
+        kind: PORT_KIND,
+        purpose: 'work',
+        address: server.host,
+        onBroken() {},
+      });
+      onTestFinished(() => backend.close());
+      return backend;
+    }
+
+    it('is refused in transaction mode', async () => {
+      const { message } = await failureOf(logIn(await pooler({ pool_mode: 'transaction' })));
+      expect(message).toContain('transaction mode');
+    });
+
+    it('fails the scrub once it has gone over to transaction mode', async () => {
+      const server = await pooler({ admin_users: 'app' });
+      const backend = await logIn(server);
+      await (await otherClient(server, 'pgbouncer')).query("set pool_mode = 'transaction'");
+      await backend.query('select 1');
+      await (await otherClient(server)).query('begin');
+      expect((await failureOf(backend.scrub())).fields.sqlState).toBe('22012');
+    });
   });
 
   describe.each(WAYS)('in transaction mode, %s', (_, connect) => {
@@ -259,8 +321,8 @@ describe.skipIf(lacks('openssl', findCommand('openssl')))('channel binding', () 
   function logins(ssl) {
     const [server] = harness.settings.servers;
     const driver = postgresFixture.createEngine(() => ({ ...harness.settings, ssl })).driverFor(server);
-    return () =>
-      driver.connect({ purpose: 'work', address: '127.0.0.1', onBroken() {} }).then(
+    return (kind) =>
+      driver.connect({ kind, purpose: 'work', address: '127.0.0.1', onBroken() {} }).then(
         (connection) => connection.close().then(() => 'connected'),
         ({ message }) => message,
       );
@@ -277,6 +339,7 @@ describe.skipIf(lacks('openssl', findCommand('openssl')))('channel binding', () 
     onTestFinished(() => vi.restoreAllMocks());
     expect(await required()).toContain('channel binding');
     expect(await pinned()).toContain('channel binding');
+    expect(await pinned(PORT_KIND)).toContain('channel binding');
     expect(
       written.mock.calls.filter(([bytes]) => bytes.includes(`${PASSWORDS.app}\0`) && bytes[0] === 0x70),
     ).toEqual([]);

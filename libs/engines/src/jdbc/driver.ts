@@ -10,8 +10,8 @@ import type { JdbcConnectionSettings, Product } from './product.js';
 import { withoutSecrets } from './secrets.js';
 import { STANDARD_TYPE_NAMES } from './types.js';
 
-/** What is done with a connection that has logged in, within the time for connecting. */
-export type SetUp<C> = (connection: C, opened: Frame) => Promise<void>;
+/** What is done with a connection that has logged in, by the deadline for connecting. */
+export type SetUp<C> = (connection: C, opened: Frame, deadline: number) => Promise<void>;
 
 /** The connections to one server, in a JVM of their own. The next connect replaces one that has ended. */
 export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
@@ -87,6 +87,7 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
     setUp: SetUp<C>,
   ): Promise<C> {
     const { user, password, jdbc } = settings;
+    const deadline = Date.now() + settings.connectTimeoutMs;
     const login = this.product.login(this.server.jdbcUrl!, settings, purpose);
     channel.outwaitsStatements = login.outwaitsStatements === true;
     const opened = await channel.request({
@@ -106,7 +107,7 @@ export class JdbcDriver<C extends JdbcConnection> implements Driver<C> {
     });
     if (opened.failure) throw this.toConnectError(opened.failure, settings);
     const connection = this.product.createConnection(channel, settings);
-    await setUp(connection, opened);
+    await setUp(connection, opened, deadline);
     return connection;
   }
 

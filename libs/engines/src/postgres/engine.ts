@@ -13,6 +13,7 @@ import { PostgresPort } from './port/port.js';
 import { PoolerCheck } from './pooler.js';
 import { positions } from './positions.js';
 import { routines } from './routines.js';
+import type { Querier } from './session-settings.js';
 
 export function createEngine(settings: () => ConnectionSettings): Engine<PostgresConnection> {
   const port = new PostgresPort();
@@ -48,21 +49,24 @@ function createDriver(
   return {
     async connect(options) {
       const current = settings();
-      if (options.kind) return port.connect(server, current, options);
       const deadline = Date.now() + current.connectTimeoutMs;
+      const logInWitness = async (): Promise<PostgresConnection> =>
+        new PostgresConnection(await handshake(server, current, options, refusals), 0, () => undefined);
+      const checkPooler = (connection: Querier): Promise<void> =>
+        pooler.refuseTransactionMode(connection, logInWitness, deadline);
+      if (options.kind) return port.connect(server, current, options, refusals, checkPooler);
       const loggedIn = await handshake(server, current, options, refusals);
       let ready = false;
       const onBroken = (error: Error): void => (ready ? options.onBroken(error) : undefined);
       const connection = new PostgresConnection(loggedIn, current.preparedStatements, onBroken);
-      const logInWitness = async (): Promise<PostgresConnection> =>
-        new PostgresConnection(await handshake(server, current, options, refusals), 0, () => undefined);
-      const checkPooler = (): Promise<void> => pooler.refuseTransactionMode(connection, logInWitness);
       const timer = setTimeout(
         () => connection.destroy('The server stopped answering'),
         Math.max(1, deadline - Date.now()),
       );
       try {
-        await connection.setUp(current, options.purpose, refusals.options === true, checkPooler);
+        await connection.setUp(current, options.purpose, refusals.options === true, () =>
+          checkPooler(connection),
+        );
         if (!connection.isOpen) throw new ConnectionLostError('The server closed the connection', false);
         ready = true;
         return connection;

@@ -35,6 +35,8 @@ const DEFAULT_SETTINGS = {
 /** Options by which a hosted service's proxy picks the database. They never reach the server. */
 const ROUTING_OPTIONS = new Set(['endpoint', 'project', 'reference', 'databaseid']);
 
+export const isForRouting = (name: string): boolean => ROUTING_OPTIONS.has(name);
+
 /** The settings that Outrigger asks for, by lower-case name. */
 function wantedSettings({ startupSettings }: ConnectionSettings): Map<string, string> {
   const { client_encoding, standard_conforming_strings } = REQUIRED_SETTINGS;

@@ -68,9 +68,13 @@ class PgjdbcDriver extends JdbcDriver<PgjdbcConnection> {
 
   override async connect(options: ConnectOptions): Promise<PgjdbcConnection> {
     const withSettings = !this.refusals.options;
-    const setUp: SetUp<PgjdbcConnection> = async (connection, { processId }) => {
+    const setUp: SetUp<PgjdbcConnection> = async (connection, { processId }, deadline) => {
       if (await connection.isPooled(processId))
-        await this.pooler.refuseTransactionMode(connection.querier, () => this.logInWitness(options));
+        await this.pooler.refuseTransactionMode(
+          connection.querier,
+          () => this.logInWitness(options),
+          deadline,
+        );
       await connection.setUp(options.purpose);
     };
     try {

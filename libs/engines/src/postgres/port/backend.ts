@@ -5,6 +5,7 @@ import type { Connection, Result, Statement } from '../../contract.js';
 import { sendCancel } from '../cancel.js';
 import { PostgresConnection } from '../connection.js';
 import type { Handshake } from '../handshake.js';
+import { onlyOnBackend } from '../pooler.js';
 import { readFields, toError } from '../server-errors.js';
 import { close, FAILED, FromClient, FromServer, IDLE, message, parse, run, SYNC, utf8 } from './messages.js';
 import { MessageStream } from './stream.js';
@@ -15,7 +16,7 @@ type Row = (string | null)[];
 
 /** The part of a session that can move to another backend. */
 export interface SessionRecord {
-  settings: ReadonlyMap<string, string>;
+  settings: Map<string, string>;
   /** The session's user, and the role that it has set. */
   user: string;
   role: string;
@@ -66,6 +67,8 @@ export class Backend extends PostgresConnection {
   readonly processId: number;
   /** What the login left in the session, as a trigger can. A scrub takes it away, so each new client is given it. */
   loginRecord: SessionRecord = { settings: new Map(), user: '', role: 'none' };
+  /** Behind a pooler: the server process that it logged in to, which each scrub must reach. */
+  pooledPid: number | undefined;
   /** Once it has one, it keeps it. */
   hasTemporarySchema = false;
   /** From the latest ReadyForQuery. */
@@ -136,10 +139,11 @@ export class Backend extends PostgresConnection {
 
   override async scrub(): Promise<boolean> {
     const first = this.status === IDLE ? [DISCARD_ALL] : [ROLLBACK, DISCARD_ALL];
-    // DISCARD ALL leaves random() predictable to the client that seeded it.
+    const check = this.pooledPid === undefined ? '' : `, ${onlyOnBackend(this.pooledPid)}`;
     const rest = own([
       ['RESET ROLE', []],
-      ['select pg_catalog.setseed($1)', [String(Math.random() * 2 - 1)]],
+      // DISCARD ALL leaves random() predictable to the client that seeded it.
+      [`select pg_catalog.setseed($1)${check}`, [String(Math.random() * 2 - 1)]],
     ]);
     await this.exchangeOwn([...first, ...rest], first.length + 1);
     return !this.tainted;

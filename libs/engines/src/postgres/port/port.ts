@@ -3,13 +3,16 @@ import type { ConnectionSettings, ServerSettings } from '#config/settings.js';
 import { ConnectError, ConnectionLostError } from '#errors/errors.js';
 import type { ConnectOptions } from '../../contract.js';
 import type { Port, PortSession, SessionHost, SessionOptions, Startup } from '../../port.js';
-import { handshake } from '../handshake.js';
-import { asOptions } from '../session-settings.js';
+import { handshake, type Refusals } from '../handshake.js';
+import { backendPid } from '../pooler.js';
+import { asOptions, isForRouting, type Querier } from '../session-settings.js';
 import { Backend } from './backend.js';
 import { VERSION } from './login.js';
 import { int32, utf8 } from './messages.js';
 import { Session } from './session.js';
 import { FunctionSettings, setUpBackend } from './state.js';
+
+type StartupParameters = [name: string, value: string][];
 
 const REMEMBERED_KINDS = 256;
 
@@ -33,18 +36,29 @@ export class PostgresPort implements Port {
     server: ServerSettings,
     settings: ConnectionSettings,
     options: ConnectOptions,
+    refusals: Refusals,
+    checkPooler: (backend: Querier) => Promise<void>,
   ): Promise<Backend> {
-    const login = await handshake(server, settings, {
-      ...options,
-      startupPacket: (user, database) => startupPacket(options.kind!, { user, database }, settings),
-    });
+    const given = JSON.parse(options.kind!) as StartupParameters;
+    const withSettings = !refusals.options;
+    const packet = (user: string, database: string): Buffer =>
+      startupPacket(given, { user, database }, settings, withSettings);
+    // A copy, since the server may refuse a client's parameters and yet take ours.
+    const login = await handshake(server, settings, { ...options, startupPacket: packet }, { ...refusals });
     const backend = new Backend(login, options.onBroken);
     const timer = setTimeout(
       () => backend.destroy('The server stopped answering'),
       settings.connectTimeoutMs,
     );
     try {
-      await setUpBackend(backend, this.functionSettings);
+      const pid = await backendPid(backend);
+      // A pooler gives out cancel keys of its own.
+      if (pid !== login.processId) {
+        await checkPooler(backend);
+        backend.pooledPid = pid;
+      }
+      const dropped = backend.pooledPid !== undefined || !withSettings ? notGiven(settings, given) : [];
+      await setUpBackend(backend, this.functionSettings, dropped);
       return backend;
     } catch (error) {
       await backend.close();
@@ -65,15 +79,30 @@ export class PostgresPort implements Port {
   }
 }
 
+/** The `startupSettings` that are for the server, and that the client's parameters leave alone. */
+function notGiven({ startupSettings }: ConnectionSettings, given: StartupParameters): StartupParameters {
+  const names = given.flatMap(([name, value]) =>
+    name === 'options' ? [...value.matchAll(/(?:-c\s*|--)([\w.-]+)=/g)].map((found) => found[1]!) : name,
+  );
+  const taken = new Set(names.map((name) => name.toLowerCase().replaceAll('-', '_')));
+  return Object.entries(startupSettings)
+    .filter(([name]) => !isForRouting(name) && !taken.has(name.toLowerCase()))
+    .map(([name, value]) => [utf8(name), utf8(value)]);
+}
+
 /** The start-up packet for a backend of this kind. The client's parameters win over `startupSettings`. */
 function startupPacket(
-  kind: string,
+  given: StartupParameters,
   login: { user: string; database: string },
   settings: ConnectionSettings,
+  withSettings: boolean,
 ): Buffer {
-  const given = JSON.parse(kind) as [string, string][];
   const options = [
-    utf8(asOptions(Object.entries(settings.startupSettings))),
+    utf8(
+      asOptions(
+        Object.entries(settings.startupSettings).filter(([name]) => withSettings || isForRouting(name)),
+      ),
+    ),
     ...given.filter(([name]) => name === 'options').map(([, value]) => value),
   ].filter(Boolean);
   const parameters = [

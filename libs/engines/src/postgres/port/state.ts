@@ -39,13 +39,21 @@ export class FunctionSettings {
   }
 }
 
-/** Reads what the login has left on a new backend, and scrubs it. */
-export async function setUpBackend(backend: Backend, functions: FunctionSettings): Promise<void> {
-  const state = new SessionState('', functions, () => []);
+/** Reads what the login has left on a new backend, with the settings that a pooler may have `dropped`, and scrubs it. */
+export async function setUpBackend(
+  backend: Backend,
+  functions: FunctionSettings,
+  dropped: [name: string, value: string][],
+): Promise<void> {
+  const roleLast = [...dropped].sort(([a], [b]) => Number(a === 'role') - Number(b === 'role'));
+  if (dropped.length > 0) await backend.ask([[APPLY, ...roleLast]]);
+  const state = new SessionState('', functions, () => dropped.map(([name]) => name).filter(isSettingName));
   await state.probe(backend);
   const { record } = state;
   if (!record)
     throw new OutriggerError('sql_error', 'The settings of a new server connection could not be read.');
+  // A pooler sets the name that the backend logged in with, which is not to hide a client's.
+  if (backend.pooledPid !== undefined) record.settings.delete('application_name');
   backend.loginRecord = record;
   await backend.scrub();
 }
@@ -193,6 +201,7 @@ export class SessionState {
   async apply(backend: Backend): Promise<void> {
     const login = backend.loginRecord;
     const { settings, user, role } = this.record ?? login;
+    if (!this.record) for (const name of settings.keys()) if (isSettingName(name)) this.addName(name, true);
     const values = [...settings].sort(
       ([a], [b]) => Number(b === 'client_encoding') - Number(a === 'client_encoding'),
     );
