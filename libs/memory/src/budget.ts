@@ -102,7 +102,7 @@ export class MemoryBudget {
     const wasLarge = account.held > MEDIUM_BYTES;
     this.move(account, -bytes);
     if (account.held === 0) this.resign(account);
-    if (wasLarge) collectWhenQuiet();
+    if (wasLarge) collectWhenQuiet(this.isBusy);
     if (wasLarge && account.held <= MEDIUM_BYTES) this.answering.delete(account);
     if (this.waiters.length > 0) this.wake();
   }
@@ -172,6 +172,8 @@ export class MemoryBudget {
     this.move(account, bytes);
     return true;
   }
+
+  private readonly isBusy = (): boolean => this.large - this.kept > MEDIUM_BYTES;
 
   private ceilingFor(stage: Stage, total: number): number {
     const forRequests = this.capacity * CEILING.requestLead;

@@ -28,10 +28,10 @@ export function collectNow(): void {
   collector()();
 }
 
-/** Forces one full collection, once no large request has ended for a while. */
-export function collectWhenQuiet(): void {
+/** Forces one full collection, once no large request has ended for a while. Beside a running one it would be slow. */
+export function collectWhenQuiet(isBusy: () => boolean): void {
   if (quiet) quiet.refresh();
-  else quiet = setTimeout(collectNow, QUIET_MS).unref();
+  else quiet = setTimeout(() => (isBusy() ? quiet!.refresh() : collectNow()), QUIET_MS).unref();
 }
 
 /**
