@@ -1,10 +1,12 @@
 // Tells V8 when to collect. The bytes of a buffer lie outside its heap, so it would let tens of megabytes of dead
 // ones pile up; and a process that has gone quiet gives it no reason to collect at all.
-import { setFlagsFromString } from 'node:v8';
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 
 const BYTES_BETWEEN_COLLECTIONS = 4 * 2 ** 20;
 const QUIET_MS = 5000;
+const SWEEP_MS = 1000;
+const SPARSE_BYTES = 12 * 2 ** 20;
 const HARMLESS_BYTES = 4 * 2 ** 20;
 const MAPPED_BYTES = 32 * 2 ** 20;
 
@@ -28,10 +30,23 @@ export function collectNow(): void {
   collector()();
 }
 
-/** Forces one full collection, once no large request has ended for a while. Beside a running one it would be slow. */
+/** Collects the whole heap, once no large request has ended for a while. Beside a running one that would be slow. */
 export function collectWhenQuiet(isBusy: () => boolean): void {
-  if (quiet) quiet.refresh();
-  else quiet = setTimeout(() => (isBusy() ? quiet!.refresh() : collectNow()), QUIET_MS).unref();
+  if (quiet) return void quiet.refresh();
+  quiet = setTimeout(() => {
+    if (isBusy()) return void quiet!.refresh();
+    collectNow();
+    setTimeout(() => isBusy() || compactIfSparse(), SWEEP_MS).unref();
+  }, QUIET_MS).unref();
+}
+
+/** After very many small objects, a few survivors keep each of their pages. */
+function compactIfSparse(): void {
+  const old = getHeapSpaceStatistics().find((space) => space.space_name === 'old_space')!;
+  if (old.space_size - old.space_used_size < SPARSE_BYTES) return;
+  setFlagsFromString('--compact-on-every-full-gc');
+  collectNow();
+  setFlagsFromString('--no-compact-on-every-full-gc');
 }
 
 /**

@@ -39,6 +39,8 @@ export const WINDOW_SETS = 2000;
 const WINDOW_BYTES = 512 * 1024;
 // How wide results are is known only once some have come.
 const WINDOW_STATEMENTS = { first: 100, least: 10, most: 1000 };
+// A text that differs from the one before has to be read and described.
+const WINDOW_TEXTS = 200;
 const WINDOW_COLUMNS = 10_000;
 
 export async function runInWindows(
@@ -54,10 +56,11 @@ export async function runInWindows(
     const window: Part[] = [];
     // A later part of a statement goes alone, since it has a row limit of its own.
     for (
-      let sets = 0, bytes = 0;
+      let sets = 0, bytes = 0, texts = 0;
       next && (window.length === 0 || (next.firstSet === 0 && window[0]!.firstSet === 0));
     ) {
       if (window.length === mostStatements || sets >= WINDOW_SETS || bytes >= WINDOW_BYTES) break;
+      if (next.template !== window.at(-1)?.template && ++texts > WINDOW_TEXTS) break;
       window.push(next);
       sets += next.item.paramSets.length;
       bytes += sizeOf(next.item);
