@@ -4,6 +4,9 @@ import type { Account } from './budget.js';
 const SLICE_MS = 4;
 // Work that is woken does a piece before it asks again, and a socket reads one, however much of the slice is left.
 const WOKEN_PER_TURN = 2;
+// After a turn that took longer, large work rests, so that the requests which it has held can end before the next.
+const LONG_TURN_MS = 12;
+const REST = { share: 1 / 4, maxMs: 10 };
 const DRAINED_BYTES_PER_TURN = 2 * 2 ** 20;
 
 /**
@@ -19,23 +22,33 @@ export interface Owner {
 }
 
 const waiters: (() => void)[] = [];
-let turn: NodeJS.Immediate | undefined;
-let sliceEnd: number | undefined;
+/** Undefined while there is no large work. */
+let sliceStart: number | undefined;
 let drainedBytes = 0;
 let nextDrain: Promise<void> | undefined;
 
 /** Called between the pieces of large work. A promise means "wait"; it never rejects. */
 export function pace(): Promise<void> | undefined {
   const now = performance.now();
-  turn ??= setImmediate(endTurn);
-  sliceEnd ??= now + SLICE_MS;
-  return now < sliceEnd ? undefined : new Promise((resolve) => waiters.push(resolve));
+  if (sliceStart === undefined) startSlice(now);
+  return now < sliceStart! + SLICE_MS ? undefined : new Promise((resolve) => waiters.push(resolve));
+}
+
+function startSlice(now: number): void {
+  sliceStart = now;
+  setImmediate(endTurn);
 }
 
 function endTurn(): void {
-  sliceEnd = undefined;
-  for (const wake of waiters.splice(0, WOKEN_PER_TURN)) wake();
-  turn = waiters.length > 0 ? setImmediate(endTurn) : undefined;
+  const tookMs = performance.now() - sliceStart!;
+  if (waiters.length === 0) sliceStart = undefined;
+  else if (tookMs < LONG_TURN_MS) wake();
+  else setTimeout(wake, Math.min(tookMs * REST.share, REST.maxMs));
+}
+
+function wake(): void {
+  startSlice(performance.now());
+  for (const waiter of waiters.splice(0, WOKEN_PER_TURN)) waiter();
 }
 
 /**

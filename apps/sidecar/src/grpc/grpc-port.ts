@@ -16,7 +16,7 @@ const SLOW_TO_LOAD = [
   () => import('@grpc/grpc-js'),
   () => import('./schema.js'),
 ];
-const giveWay = (): Promise<void> => delay(3);
+const giveWay = (): Promise<void> => delay(5);
 
 /** The gRPC port. It holds only sockets and TLS, so that a sidecar which nobody calls by gRPC loads none of it. */
 @Injectable()
