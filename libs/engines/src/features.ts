@@ -73,6 +73,8 @@ export interface Ledger<C extends Connection> {
    * valid until this resolves.
    */
   store(connection: C, table: string, id: string, answer: Buffer): Promise<void>;
+  /** Stands in for `store` where the answer need never be whole in the sidecar. */
+  storePieces?(connection: C, table: string, id: string, pieces: Iterable<Buffer>): Promise<void>;
   /** Deletes up to `limit` expired rows, and returns how many. */
   purge(connection: C, table: string, limit: number): Promise<number>;
 }

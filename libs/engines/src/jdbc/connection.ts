@@ -13,7 +13,6 @@ import type {
   ValueType,
 } from '../contract.js';
 import { ConnectionLostError, OutriggerError, unsent } from '#errors/errors.js';
-import { noteBytesMoved } from '#memory/garbage.js';
 import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { Channel, RowSink } from './bridge/channel.js';
@@ -64,7 +63,6 @@ export interface ItemOutcome {
 }
 
 const MAX_JDBC_ROWS = 2 ** 31 - 1;
-const STAGED_BYTES = 256 * 1024;
 
 /** What all products share: requests to the bridge, parameter sets, and transactions. */
 export abstract class JdbcConnection implements Connection {
@@ -227,17 +225,18 @@ export abstract class JdbcConnection implements Connection {
     );
   }
 
-  /** As `own`, with `bytes` as the first parameter. They go in pieces, since all connections share one pipe. */
-  async ownWithBytes(sql: string, bytes: Buffer, params: readonly Json[]): Promise<void> {
-    const size = bytes.length;
-    let at = 0;
-    for (; size - at > STAGED_BYTES; at += STAGED_BYTES, noteBytesMoved(STAGED_BYTES))
-      await this.request({ op: 'stage', size, at }, undefined, bytes.subarray(at, at + STAGED_BYTES));
-    const sets = [[null, ...params]];
+  /** As `own`, with `pieces` joined as the first parameter. They go one by one, since all connections share a pipe. */
+  async ownWithBytes(sql: string, pieces: Iterable<Buffer>, params: readonly Json[]): Promise<void> {
+    let piece = 0;
+    let last: Buffer | undefined;
+    for (const next of pieces) {
+      if (last) await this.request({ op: 'stage', piece: piece++ }, undefined, last);
+      last = next;
+    }
     await this.request(
-      { op: 'execute', sql, sets, types: ['binary'], size, at },
+      { op: 'execute', sql, sets: [[null, ...params]], types: ['binary'], piece },
       undefined,
-      bytes.subarray(at),
+      last,
     );
   }
 

@@ -46,8 +46,7 @@ export function portableLedger<C extends JdbcConnection>(traits: LedgerTraits<C>
     claim: (connection, table, row, budget) =>
       waitingForLocks(connection, () => claim(connection, table, row, budget)),
 
-    store: (connection, table, id, answer) =>
-      connection.ownWithBytes(`UPDATE ${table} SET answer = ? WHERE id = ?`, answer, [id]),
+    ...storingBy((table) => `UPDATE ${table} SET answer = ? WHERE id = ?`),
 
     async purge(connection, table, limit) {
       const now = Date.now();
@@ -61,6 +60,16 @@ export function portableLedger<C extends JdbcConnection>(traits: LedgerTraits<C>
       return (await connection.own(`DELETE FROM ${table} WHERE id = ? AND expires_at < ?`, [], { sets }))
         .rowCount;
     },
+  };
+}
+
+/** `sqlFor` gives a statement that takes the answer and the id. */
+export function storingBy(
+  sqlFor: (table: string) => string,
+): Pick<Ledger<JdbcConnection>, 'store' | 'storePieces'> {
+  return {
+    store: (connection, table, id, answer) => connection.ownWithBytes(sqlFor(table), [answer], [id]),
+    storePieces: (connection, table, id, pieces) => connection.ownWithBytes(sqlFor(table), pieces, [id]),
   };
 }
 

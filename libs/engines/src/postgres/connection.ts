@@ -21,7 +21,7 @@ import type { Json } from '../values/json.js';
 import { Batch } from './batch.js';
 import { sendCancel } from './cancel.js';
 import { Effects, unconfirmedCommit } from './effects.js';
-import { encodeLargeArrays, encodeParams } from './encode.js';
+import { encodeLargeParams, encodeParams } from './encode.js';
 import { CellExchange, Exchange } from './exchange.js';
 import type { Handshake } from './handshake.js';
 import { InertReads } from './inert-reads.js';
@@ -343,7 +343,7 @@ export class PostgresConnection implements Connection {
     types: Plan['params'],
     statement: Pick<Statement, 'lists'>,
   ): Promise<void> | undefined {
-    const encoding = encodeLargeArrays(params, types, statement);
+    const encoding = encodeLargeParams(params, types, statement);
     if (encoding) this.followUp = encoding;
     return encoding;
   }

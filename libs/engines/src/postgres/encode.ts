@@ -108,11 +108,11 @@ function scalarText(value: Json, { kind, base, money }: PgType): string {
   return kind === 'date' || kind === 'timestamp' ? fromIso(textOf(value)) : textOf(value);
 }
 
-/** The literals that `encodeLargeArrays` has made, and for which type. */
+/** The literals that `encodeLargeParams` has made, and for which type. */
 const LITERALS = new WeakMap<LargeJson, { type: PgType; literal: boolean; text: string }>();
 
 /** Does the slow part of `encodeParams` ahead of it, in steps. Undefined if there is none. */
-export function encodeLargeArrays(
+export function encodeLargeParams(
   params: readonly Json[],
   types: readonly (PgType | undefined)[],
   { textForms }: Options,

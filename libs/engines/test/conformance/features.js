@@ -89,7 +89,9 @@ function ledgerTests(harness) {
     const [row, large] = [{ id: hex(), requestHash: hex(), ttlMs: 600_000 }, bytes(600_001)];
     await connection.begin({});
     await ledger.claim(connection, table, row);
-    await ledger.store(connection, table, row.id, large);
+    const pieces = [large.subarray(0, 1), large.subarray(1, 300_000), large.subarray(300_000)];
+    await (ledger.storePieces?.(connection, table, row.id, pieces) ??
+      ledger.store(connection, table, row.id, large));
     await connection.commit();
     await connection.begin({});
     const budget = { remaining: 1e6 };

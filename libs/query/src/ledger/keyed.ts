@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import type { Connection, Ending, Result, TransactionOptions } from '#engines/contract.js';
 import { invalidRequest, OutriggerError, unsent, unsupported } from '#errors/errors.js';
 import type { LedgerEntry, LedgerRow, PendingClaim } from '#engines/features.js';
+import { SMALL_BYTES } from '#memory/budget.js';
 import { noteBytesMoved } from '#memory/garbage.js';
 import { pace, paced } from '#memory/pace.js';
 import type { Spool } from '#memory/spool.js';
@@ -71,8 +72,6 @@ export async function runKeyed(
     const table = await call.datasource.ledgerTable.ensure(connection);
     let ahead: PendingClaim | undefined;
     let claimed = false;
-    let reserved = 0;
-    let spool: Spool | undefined;
     const claimAndRun = async (): Promise<{ results: Result[]; replayed?: true }> => {
       if (claims === 0) ahead = ledger.claimAhead!(connection, table, row);
       else {
@@ -86,20 +85,7 @@ export async function runKeyed(
       const results = await body();
       await ahead?.confirm();
       call.throwIfAborted();
-      let answer: Buffer | undefined;
-      for (const piece of encodeResults(results)) {
-        await call.memory.reserve(piece.length, 'result');
-        reserved += piece.length;
-        if (!answer) answer = piece;
-        else {
-          if (!spool) (spool = call.memory.spool()).append(answer);
-          spool.append(piece);
-          noteBytesMoved(piece.length);
-          await pace();
-        }
-      }
-      await ledger.store(connection, table, key.id, spool?.view() ?? answer!);
-      spool?.free();
+      await store(call, connection, table, key.id, results);
       return { results };
     };
     try {
@@ -113,10 +99,45 @@ export async function runKeyed(
       if (error.code === 'sql_error' && claims === 1) call.datasource.ledgerTable.forget();
       else if (claims === 0 ? error.code === 'timeout' : !CONTENDED.has(error.code)) throw error;
       await connection.rollback().catch(unsent);
-    } finally {
-      spool?.free();
-      call.memory.release(reserved);
     }
+  }
+}
+
+async function store(
+  call: AdmittedCall,
+  connection: Connection,
+  table: string,
+  id: string,
+  results: readonly Result[],
+): Promise<void> {
+  const ledger = call.datasource.engine.ledger!;
+  if (ledger.storePieces) return ledger.storePieces(connection, table, id, piecesOf(call, results));
+  let reserved = 0;
+  let first: Buffer | undefined;
+  let spool: Spool | undefined;
+  try {
+    for (const piece of piecesOf(call, results)) {
+      await call.memory.reserve(piece.length, 'result');
+      reserved += piece.length;
+      if (!first) first = piece;
+      else {
+        if (!spool) (spool = call.memory.spool()).append(first);
+        spool.append(piece);
+        await pace();
+      }
+    }
+    await ledger.store(connection, table, id, spool?.view() ?? first!);
+  } finally {
+    spool?.free();
+    call.memory.release(reserved);
+  }
+}
+
+function* piecesOf(call: AdmittedCall, results: readonly Result[]): Generator<Buffer, void> {
+  for (const piece of encodeResults(results)) {
+    call.throwIfAborted();
+    if (piece.length >= SMALL_BYTES) noteBytesMoved(piece.length);
+    yield piece;
   }
 }
 

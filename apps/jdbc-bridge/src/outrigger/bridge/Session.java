@@ -1,5 +1,6 @@
 package outrigger.bridge;
 
+import java.nio.ByteBuffer;
 import java.sql.Connection;
 import java.sql.DatabaseMetaData;
 import java.sql.Driver;
@@ -8,6 +9,7 @@ import java.sql.ResultSet;
 import java.sql.SQLException;
 import java.sql.SQLFeatureNotSupportedException;
 import java.sql.Statement;
+import java.util.ArrayList;
 import java.util.List;
 import java.util.Properties;
 
@@ -31,7 +33,7 @@ final class Session {
   private Integer isolationBefore;
   private boolean madeReadOnly;
   /** A binary parameter that comes in pieces, of which its statement brings the last. */
-  private byte[] staged;
+  private final List<byte[]> staged = new ArrayList<>();
 
   private Session(Connection connection, Canceller canceller, Request open) {
     this.connection = connection;
@@ -79,10 +81,9 @@ final class Session {
         stage(call.request);
         break;
       case "execute":
-        if (call.request.has("size")) {
+        if (call.request.has("piece")) {
           stage(call.request);
-          call.request.setFirstParameter(staged);
-          staged = null;
+          call.request.setFirstParameter(takeStaged());
         }
         statements.execute(call);
         break;
@@ -128,10 +129,16 @@ final class Session {
     }
   }
 
-  private void stage(Request piece) {
-    int at = (int) piece.number("at");
-    if (at == 0) staged = new byte[(int) piece.number("size")];
-    System.arraycopy(piece.payload, 0, staged, at, piece.payload.length);
+  private void stage(Request request) {
+    if (request.number("piece") == 0) staged.clear();
+    staged.add(request.payload);
+  }
+
+  private byte[] takeStaged() {
+    ByteBuffer whole = ByteBuffer.allocate(staged.stream().mapToInt(piece -> piece.length).sum());
+    staged.forEach(whole::put);
+    staged.clear();
+    return whole.array();
   }
 
   boolean inTransaction() {
@@ -193,6 +200,7 @@ final class Session {
     if (inTransaction) connection.setAutoCommit(true);
     inTransaction = false;
     savepoints.clear();
+    staged.clear();
     if (madeReadOnly) connection.setReadOnly(false);
     madeReadOnly = false;
     if (isolationBefore != null) connection.setTransactionIsolation(isolationBefore);

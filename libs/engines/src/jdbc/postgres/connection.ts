@@ -12,7 +12,7 @@ import { paced } from '#memory/pace.js';
 import { ownQuery } from '../../own-query.js';
 import { decoderFor } from '../../postgres/decode.js';
 import { Effects, unconfirmedCommit } from '../../postgres/effects.js';
-import { encodeLargeArrays, encodeParams } from '../../postgres/encode.js';
+import { encodeLargeParams, encodeParams } from '../../postgres/encode.js';
 import { backendPid, onlyOnBackend } from '../../postgres/pooler.js';
 import { Prober } from '../../postgres/probe.js';
 import { READ_ONLY_CHECK, refusalFor, type Verdict } from '../../postgres/read-only.js';
@@ -162,7 +162,7 @@ export class PgjdbcConnection extends JdbcConnection {
     const plan = { execution: { sql: driverSql.sql, sets, ownTransaction }, position: driverSql.position };
     try {
       for (const set of paramSets) {
-        const encoding = encodeLargeArrays(set, types, item);
+        const encoding = encodeLargeParams(set, types, item);
         if (encoding) await encoding;
         const values = encodeParams(set, types, item);
         sets.push(driverSql.slots.map((slot) => asText(values[slot])));

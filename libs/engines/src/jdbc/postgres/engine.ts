@@ -12,6 +12,7 @@ import { routines } from '../../postgres/routines.js';
 import { refusesOptions, startupOptions } from '../../postgres/session-settings.js';
 import { JdbcDriver, type SetUp } from '../driver.js';
 import { standardConnectFault } from '../failures.js';
+import { storingBy } from '../ledger.js';
 import type { Product } from '../product.js';
 import { PgjdbcConnection } from './connection.js';
 import { cursors } from './cursors.js';
@@ -102,10 +103,7 @@ export function createPostgresEngine(settings: () => ConnectionSettings): Engine
     positions,
     ledger: {
       ...ledger,
-      store: (connection, table, id, answer) =>
-        connection.ownWithBytes(`update ${table} set answer = ? where id operator(pg_catalog.=) ?`, answer, [
-          id,
-        ]),
+      ...storingBy((table) => `update ${table} set answer = ? where id operator(pg_catalog.=) ?`),
     },
     cursors,
     metadata,
