@@ -77,6 +77,22 @@ test.each([
   expect(later).toBe(true);
 });
 
+test('a warm keyed write is parsed once', async () => {
+  const write = { sql: 'insert into notes (tag) values (?) returning 1 as parsed_once', params: ['o'] };
+  const { inspect } = rig.relay;
+  let sent;
+  rig.relay.inspect = (link, chunk) => {
+    sent += chunk.toString('latin1');
+    inspect(link, chunk);
+  };
+  await until(async () => {
+    sent = '';
+    await rig.count('parsed_once', () => sidecar.post('/v1/query', write, keyed()));
+    return sent.split('1 as parsed_once').length === 2;
+  }).finally(() => (rig.relay.inspect = inspect));
+  expect(sent).not.toContain('outrigger_g');
+});
+
 test('a write stands when the question for its position fails', async () => {
   await direct(`create schema shadow; create function shadow.pg_is_in_recovery() returns bool language sql
     as 'select 1 / (random() > 2)::int = 1'`);
