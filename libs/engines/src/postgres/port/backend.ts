@@ -7,6 +7,7 @@ import { PostgresConnection } from '../connection.js';
 import type { Handshake } from '../handshake.js';
 import { onlyOnBackend } from '../pooler.js';
 import { readFields, toError } from '../server-errors.js';
+import { withoutUnfinishedAnswer } from './last-words.js';
 import { close, FAILED, FromClient, FromServer, IDLE, message, parse, run, SYNC, utf8 } from './messages.js';
 import { MessageStream } from './stream.js';
 
@@ -198,7 +199,7 @@ export class Backend extends PostgresConnection {
 
   private receive(chunk: Buffer): void {
     const { stream } = this;
-    stream.push(chunk);
+    stream.push(stream.isDrained ? withoutUnfinishedAnswer(chunk) : chunk);
     try {
       while (!this.farewell && stream.next() && stream.head(this.headBytes(stream))) this.dispatch(stream);
     } catch (error) {

@@ -46,6 +46,11 @@ export class MessageStream {
     return this.rest > 0 && this.passing;
   }
 
+  /** Whether the next chunk starts with a message. */
+  get isDrained(): boolean {
+    return this.rest === 0 && this.unreadBytes === 0;
+  }
+
   /** The stream keeps `chunk`, which must not change. */
   push(chunk: Buffer): void {
     if (this.unreadBytes === 0) return this.replace(chunk);
