@@ -382,17 +382,22 @@ describe('when the server ends a backend', () => {
   test.each([
     ['simple', '0', undefined],
     ['extended', '$1::int', [0]],
-  ])('a read in the %s protocol is run again, though its first rows were in the buffer', async (_, zero, values) => {
-    const [client, holder] = await Promise.all([connect(one.target), connect(directTarget(server))]);
-    await holder.query('select pg_advisory_lock(2)');
-    const text = `select g + ${zero} from generate_series(1, 3) g, pg_advisory_xact_lock_shared(g)`;
-    const read = client.query({ text, values, rowMode: 'array' });
-    const waiter = async () =>
-      (await server.primary.query(`select pid from pg_locks where locktype = 'advisory' and not granted`))[0];
-    await end((await until(waiter)).pid);
-    await holder.end();
-    expect((await read).rows).toEqual([[1], [2], [3]]);
-  });
+  ])(
+    'a read in the %s protocol is run again, though its first rows were in the buffer',
+    async (_, zero, values) => {
+      const [client, holder] = await Promise.all([connect(one.target), connect(directTarget(server))]);
+      await holder.query('select pg_advisory_lock(2)');
+      const text = `select g + ${zero} from generate_series(1, 3) g, pg_advisory_xact_lock_shared(g)`;
+      const read = client.query({ text, values, rowMode: 'array' });
+      const waiter = async () =>
+        (
+          await server.primary.query(`select pid from pg_locks where locktype = 'advisory' and not granted`)
+        )[0];
+      await end((await until(waiter)).pid);
+      await holder.end();
+      expect((await read).rows).toEqual([[1], [2], [3]]);
+    },
+  );
 
   test.each(['listen news', 'select pg_advisory_lock(1)'])(
     'a client that ran %s is told, and closed',

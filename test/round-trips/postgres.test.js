@@ -41,6 +41,23 @@ describe('round trips, with the scrub', () => {
     ['an atomic batch with returnPosition', 2, 'batch', { statements, returnPosition: true }],
     ['a serializable batch', 2, 'batch', { statements, isolation: 'serializable' }],
     ['a read-only batch', 2, 'batch', { statements: [read, read], access: 'read' }],
+    [
+      'a non-atomic batch',
+      4,
+      'batch',
+      {
+        atomic: false,
+        statements: [
+          {
+            sql: UPDATE.sql,
+            paramSets: [
+              ['a', 1],
+              ['b', 1],
+            ],
+          },
+        ],
+      },
+    ],
     ['a keyed write', 2, 'query', INSERT, keyed],
     ['a keyed write with returnPosition', 2, 'query', { ...INSERT, returnPosition: true }, keyed],
     ['a keyed batch', 2, 'batch', { statements }, keyed],
