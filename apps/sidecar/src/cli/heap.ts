@@ -1,14 +1,14 @@
 // V8 sizes its heap for the whole node, and a sidecar is paid for in every pod. These flags only move the
 // moments at which it collects garbage, so unlike a heap limit they cannot fail a large request.
 import { PerformanceObserver } from 'node:perf_hooks';
-import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
+import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { collectNow } from '#memory/garbage.js';
 
 /** The young generation's size, and at what percent of their room it and the old one are collected. 0 leaves it to V8. */
 const USUAL = { youngBytes: 16 * 2 ** 20, youngPercent: 50, oldPercent: 0 };
 /** Queued requests would outlive two minor collections. The old generation gives up some of the room that this takes. */
 const CROWDED = { youngBytes: 32 * 2 ** 20, youngPercent: 100, oldPercent: 50 };
-const CROWD = { requests: 256, lingerMs: 5000 };
+const CROWD = { requests: 256, lingerMs: 5000, maxBufferBytes: 24 * 2 ** 20 };
 
 const flags = new Map<string, number | boolean>();
 
@@ -31,6 +31,8 @@ export function keepHeapSmall(inFlight: () => number): void {
   const steer = (): void => {
     const now = performance.now();
     if (inFlight() >= CROWD.requests) crowdedUntil = now + CROWD.lingerMs;
+    // Large bodies and results need the memory more, and their dead buffers the frequent collections.
+    if (now < crowdedUntil && getHeapStatistics().external_memory > CROWD.maxBufferBytes) crowdedUntil = 0;
     const wanted = now < crowdedUntil ? CROWDED : USUAL;
     // It only ever doubles, and is reported a little off its size.
     const share = youngBytes() / wanted.youngBytes;
