@@ -60,7 +60,13 @@ export class Router {
    * Finds `borrower` a connection. It is called back because a queue of suspended functions keeps the garbage
    * collector busy. `kind` is for a connection that is opened in another way than REST's are.
    */
-  request(borrower: Borrower, access: Access, after: string | undefined, waiting: Waiting, kind?: string): void {
+  request(
+    borrower: Borrower,
+    access: Access,
+    after: string | undefined,
+    waiting: Waiting,
+    kind?: string,
+  ): void {
     let server: Server | undefined;
     const onError = (error: Error): void => {
       if (error === REROUTE || (error instanceof AcquireError && error.kind === 'closed'))
