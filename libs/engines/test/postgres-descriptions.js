@@ -219,8 +219,10 @@ export function descriptionTests(harness) {
     describe.each([false, true])('in a shared write, answered at once: %s', (atOnce) => {
       const OTHER = 'select ?::int';
       async function sharing(...texts) {
+        // With the operator that another test makes, no read is inert.
+        await asAdmin('drop operator if exists public.@#@ (none, int)');
         const client = await connect();
-        for (let run = 0; run < 30; run++)
+        for (let run = 0; run < 55; run++)
           for (const sql of [OTHER, ...texts]) await client.borrow(sql, ['1']);
         return async (...reads) => {
           const write = client.connection.shareReads();
@@ -259,12 +261,23 @@ export function descriptionTests(harness) {
         ]);
       });
 
+      it('gives its answers where each scrub has a setting to restore', async () => {
+        await asAdmin('alter role app in database postgres set client_min_messages = error');
+        const send = await sharing().finally(() =>
+          asAdmin('alter role app in database postgres reset client_min_messages'),
+        );
+        expect(await send([OTHER, '1'], [OTHER, '2'])).toEqual([
+          [[[1]], 0],
+          [[[2]], 0],
+        ]);
+      });
+
       it('gives no answer, and leaves nothing, once a view hides a PREPARE', async () => {
         await outside(`create view late.turns as select 1 as id;
           create function late.hide() returns int language plpgsql as $$ begin execute 'prepare hidden as select'; return 1; end $$`);
         const sql = 'select id from turns where id = ?';
         const send = await sharing(sql);
-        await outside('create or replace view turns as select hide() as id');
+        await outside('create or replace view late.turns as select hide() as id');
         expect(await send([sql, '1'], [OTHER, '2'])).toEqual([]);
       });
     });

@@ -15,8 +15,8 @@ function ownTests(harness) {
 
 describe.skipIf(lacksPostgres(13))('version 13', () =>
   describeConformance(fixtureFor(13), (harness) => {
-    ownTests(harness);
     descriptionTests(harness);
+    ownTests(harness);
   }),
 );
 

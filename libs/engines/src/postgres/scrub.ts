@@ -78,7 +78,8 @@ export class Scrubber {
   async prepare({ restore, reusable }: Baseline, pooledBackendPid: number | undefined): Promise<void> {
     this.reusable = reusable;
     if (!reusable) return;
-    if (restore) this.resets = [...RESETS, restore];
+    // Its row is computed and skipped, since a scrub's only row is that of a scan.
+    if (restore) this.resets = [...RESETS, `${restore} offset 1`];
     if (pooledBackendPid !== undefined) this.sameBackend = `SELECT ${onlyOnBackend(pooledBackendPid)}`;
     await this.prepareAndRun();
   }
