@@ -14,9 +14,7 @@ const SLOW_TO_LOAD = [
   () => import('protobufjs'),
   () => import('protobufjs/ext/descriptor/index.js'),
   () => import('@grpc/grpc-js'),
-  () => import('./schema.js'),
 ];
-const giveWay = (): Promise<void> => delay(5);
 
 /** The gRPC port. It holds only sockets and TLS, so that a sidecar which nobody calls by gRPC loads none of it. */
 @Injectable()
@@ -79,7 +77,13 @@ export class GrpcPort {
 
   private async load(): Promise<GrpcServer | undefined> {
     try {
+      const giveWay = restingBetweenSteps();
       for (const load of SLOW_TO_LOAD) await load().then(giveWay);
+      const { PROTO_FILES, protoRoot } = await import('./proto-files.js');
+      for (const file of PROTO_FILES) {
+        protoRoot.loadSync(file);
+        await giveWay();
+      }
       const { GrpcServer } = await import('./grpc-server.js');
       return await GrpcServer.create(this.app, giveWay);
     } catch (error) {
@@ -87,6 +91,15 @@ export class GrpcPort {
       return (this.server = undefined);
     }
   }
+}
+
+/** Gives a function that waits half as long as the step since its last call took. */
+function restingBetweenSteps(): () => Promise<void> {
+  let since = performance.now();
+  return async () => {
+    await delay((performance.now() - since) / 2);
+    since = performance.now();
+  };
 }
 
 /** A socket closes after an error, and that is all there is to do. */

@@ -1,20 +1,11 @@
 // The package outrigger.v1, read from the .proto files that users get too.
-import { readdirSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { dirname, join } from 'node:path';
 import protobuf from 'protobufjs';
+import { PROTO_FILES, protoRoot } from './proto-files.js';
 
 export const PACKAGE = 'outrigger.v1';
 
-const FOLDER = join(
-  dirname(createRequire(import.meta.url).resolve('outrigger-sidecar/package.json')),
-  'proto',
-);
-
 /** Its fields are named in camel case, as in REST. */
-export const schema = new protobuf.Root();
-schema.resolvePath = (_origin, target) => join(FOLDER, target);
-schema.loadSync(readdirSync(join(FOLDER, 'outrigger/v1')).map((name) => `outrigger/v1/${name}`)).resolveAll();
+export const schema = protoRoot.loadSync(PROTO_FILES);
 
 export type Definition = protobuf.Type | protobuf.Enum | protobuf.Service;
 

@@ -41,7 +41,7 @@ const WINDOW_BYTES = 512 * 1024;
 const WINDOW_STATEMENTS = { first: 100, least: 10, most: 1000 };
 // A text that differs from the one before has to be read and described.
 const WINDOW_TEXTS = 200;
-const WINDOW_COLUMNS = 10_000;
+const WINDOW_COLUMNS = 4000;
 
 export async function runInWindows(
   call: AdmittedCall,
