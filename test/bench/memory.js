@@ -12,7 +12,7 @@ import { startMariadb } from '../support/mariadb.js';
 import { metric } from '../support/observe.js';
 import { startPostgres } from '../support/postgres.js';
 import { startSidecar } from '../support/sidecar.js';
-import { machine, memoryMb, printTable, verdict, whole } from './support/measure.js';
+import { machine, memoryMb, verdict, whole } from './support/measure.js';
 
 const { ENGINE = 'postgres' } = process.env;
 const MIB = 2 ** 20;
@@ -180,6 +180,18 @@ async function measure(yaml, name, loads) {
   }
 }
 
+const HEADING = ['Input', 'Peak MB', 'Slowest `select 1`, ms', 'Memory back, s', 'Load, s', 'Answers'];
+const printRow = (cells) => console.log(`| ${cells.join(' | ')} |`);
+
+/** A figure that misses its target is bold. */
+function printResult(result) {
+  const figures = Object.entries(TARGET).map(([figure, limit]) =>
+    result[figure] < limit ? whole(result[figure]) : `**${whole(result[figure])}**`,
+  );
+  printRow([result.name, ...figures, whole(result.seconds), result.answers]);
+  return result;
+}
+
 async function main(pattern) {
   const database = await (ENGINE === 'mariadb'
     ? startMariadb({ settings: { max_allowed_packet: 256 * MIB } })
@@ -198,7 +210,9 @@ async function main(pattern) {
       });
     const down = database.url({ servers: [{ host: '127.0.0.1', port: await freePort() }] });
     const yaml = `datasources: { default: ${source(database.url(), { idempotency: { enabled: true } })}, probe: ${source(database.url())}, down: ${source(down)} }`;
-    const runs = [];
+    console.log(`${machine()}, ${ENGINE}\n`);
+    for (const cells of [HEADING, HEADING.map(() => '---')]) printRow(cells);
+    let printed = Promise.resolve([]);
     for (const [transport, via] of Object.entries(TRANSPORTS)) {
       // The slowest to give memory back goes first, since it does so while the others run.
       const cases = [
@@ -207,33 +221,14 @@ async function main(pattern) {
       ];
       for (const [input, ...makers] of cases) {
         const name = `${transport}: ${input}`;
-        if (pattern.test(name))
-          runs.push(
-            await measure(
-              yaml,
-              name,
-              makers.map((make) => make(via)),
-            ),
-          );
+        if (!pattern.test(name)) continue;
+        const loads = makers.map((make) => make(via));
+        const { settled } = await measure(yaml, name, loads);
+        printed = printed.then(async (before) => [...before, printResult(await settled)]);
       }
     }
-    const results = await Promise.all(runs.map(({ settled }) => settled));
-    console.log(`${machine()}, ${ENGINE}`);
-    printTable([
-      [
-        'Input',
-        'Peak MB',
-        'Slowest `select 1`, ms',
-        `Seconds until within ${NEAR_IDLE_MB} MB of idle`,
-        'Seconds of load',
-        'Answers',
-      ],
-      ...results.map((each) => [
-        each.name,
-        ...[each.peakMb, each.heldMs, each.settleS, each.seconds].map(whole),
-        each.answers,
-      ]),
-    ]);
+    const results = await printed;
+    console.log();
     for (const [figure, limit] of Object.entries(TARGET))
       console.log(`${figure} under ${limit}: ${verdict(results.every((each) => each[figure] < limit))}`);
   } finally {
