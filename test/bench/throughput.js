@@ -49,7 +49,12 @@ const WORK = {
     who: ['rest', 'peer', 'postgresJs'],
   },
   single: { title: 'REST, one row, one client', rows: 1, clients: 1, who: ['rest', 'peer'] },
-  crowd: { title: 'REST, one row, 1,000 clients', rows: 1, clients: 1000, who: ['rest', 'peer'] },
+  crowd: {
+    title: 'REST, one row, 1,000 clients',
+    rows: 1,
+    clients: 1000,
+    who: ['rest', 'peer', 'uncrowded'],
+  },
   rows: { title: 'REST, 1,000 rows, 8 clients', rows: 1000, clients: 8, who: ['rest', 'peer', 'postgresJs'] },
   plainRows: {
     title: 'REST, 1,000 rows with no timestamp',
@@ -81,6 +86,8 @@ const WORK = {
     who: ['port', 'resettingBouncer', 'bouncer'],
   },
 };
+// It takes turns with the crowd, since the machine's speed drifts between one kind of work and the next.
+const UNCROWDED = 'Outrigger, 32 clients';
 const WARM_UP_SECONDS = 2;
 const STARTS = 5;
 // "Flat" allows a quarter more, since each run is a few seconds on shared cores.
@@ -144,6 +151,7 @@ function report({ title }, results) {
 function reportTargets(all, { startMs, idleMb }) {
   const { row, varied, single, crowd, rows, plainRows, bulk, grpcRow, grpcRows, port, portShared } = all;
   const ratio = (results, other = 1) => results?.[other] && results[0].perSecond / results[other].perSecond;
+  const uncrowded = crowd?.find(({ name }) => name === UNCROWDED);
   const ours = Object.values(all).map(([first]) => first);
   const targets = [
     ['One row: times the peer', ratio(row), '≥', 1.2],
@@ -156,7 +164,7 @@ function reportTargets(all, { startMs, idleMb }) {
     ['The port, 8 clients: times PgBouncer', ratio(port), '≥', 0.75],
     ['The port, 32 clients: times PgBouncer with a reset', ratio(portShared), '≥', 1],
     ['One client: p50 above the peer, ms', single?.[1] && single[0].p50Ms - single[1].p50Ms, '≤', 0.1],
-    ['CPU per request: 1,000 clients ÷ 32', crowd && row && crowd[0].cpuUs / row[0].cpuUs, '≤', 1.5],
+    ['CPU per request: 1,000 clients ÷ 32', uncrowded && crowd[0].cpuUs / uncrowded.cpuUs, '≤', 1.5],
     ['CPU per row: 10,000 rows ÷ 1,000', bulk && rows && bulk[0].cpuUs / 10 / rows[0].cpuUs, '≤', FLAT],
     ['Errors', ours.reduce((sum, { errors }) => sum + errors, 0), '≤', 0],
     ['Memory when idle, MB', idleMb, '≤', 100],
@@ -212,6 +220,10 @@ function startersFor(postgres, url) {
   };
   const starters = {
     rest: ours(near),
+    uncrowded: async () => {
+      const contender = overRest(UNCROWDED, await sidecar(near));
+      return { ...contender, run: (_work, seconds) => contender.run(WORK.row, seconds) };
+    },
     ledger: ours(near, { OUTRIGGER_IDEMPOTENCY: 'true' }),
     peer: peer(near, 'Fastify + pg, no scrub', 'fastify'),
     postgresJs: peer(near, 'Fastify + postgres.js, no scrub', 'postgres-js'),
