@@ -8,7 +8,7 @@ import { startSidecar } from '../support/sidecar.js';
 const AB = ['a', 'b'];
 
 /** Each case is a condition, its parameters, and the ids that it is meant to find. */
-function compare({ start, schema, kept, corrected, refused }, more) {
+function compare({ start, schema, kept, corrected, refused, ambiguous, field }, more) {
   let cluster, released, current;
   const ids = async (sidecar, condition, params, extra) => {
     const { body } = await sidecar.query(`select id from t where ${condition} order by id`, params, extra);
@@ -42,6 +42,22 @@ function compare({ start, schema, kept, corrected, refused }, more) {
   test.each(refused)('%s, which compared JSON text, is refused', async (condition) => {
     expect(await ids(released, condition, [AB])).toEqual([1, 2, 3]);
     expect(await ids(current, condition, [AB])).toBe('invalid_request');
+  });
+
+  test.each(ambiguous)('%s fails, since a row equals an item', async (condition, params) => {
+    expect(await ids(released, condition, params)).toHaveLength(3);
+    for (let run = 0; run < 2; run++) {
+      const { body } = await current.query(`delete from t where ${condition}`, params);
+      expect(body.detail).toContain('could be one document or a list');
+    }
+    expect(await ids(current, 'true')).toEqual([1, 2, 3]);
+  });
+
+  test('a field takes arrays of any length, and other values, in one batch', async () => {
+    const paramSets = [[[1]], [[]], [null], [[7, 8, 9]], [{ a: 1 }]];
+    const sql = `update t set id = id where ${field} in (?)`;
+    const { body } = await current.post('/v1/batch', { statements: [{ sql, paramSets }] });
+    expect(body.results?.[0].rowCounts ?? body).toEqual([1, 0, 0, 0, 0]);
   });
 
   more?.((...args) => ids(current, ...args));
@@ -92,11 +108,12 @@ describe.skipIf(lacksReleased())('PostgreSQL', () => {
     schema: `create type floats as range (subtype = float8);
       create type age_range as enum ('young', 'old');
       create table t (id int, name text, note text, doc jsonb, tags text[], span int4range, days daterange,
-        level floats, age age_range);
+        level floats, age age_range, obj jsonb);
       insert into t values
         (1, 'a', '["a","b"]', '[1,2]', '{a,b}', '[1,5]', '[2024-01-01,2024-02-01]', '[1.5,2]', 'young'),
         (2, 'b', '', '1', '{a}', '[2,3]', null, null, 'old'),
         (3, 'c', '', '[]', '{}', 'empty', null, null, null);
+      update t set obj = jsonb_build_object('n', id, 's', name, 'k', case id when 1 then '[1]' else '2'::jsonb end);
       create function first_of(text) returns text language sql as 'select $1::jsonb ->> 0'`,
     kept: [
       ...AS_ONE_VALUE,
@@ -134,10 +151,22 @@ describe.skipIf(lacksReleased())('PostgreSQL', () => {
       ],
       ['days in (?)', [['2024-01-01', '2024-02-01']], [1]],
       ['level in (?)', [[1.5, 2]], [1]],
+      ["obj -> 'k' in (?)", [[1]], [1]],
+      ['obj -> ? not in (?) and id < ?', ['k', [1], 3], [2]],
+      ["(obj -> 'none' not in (?)) is null", [[1]], [1, 2, 3]],
+      ['tags[1:2] in (?)', [AB], [1]],
+    ],
+    field: "obj -> 'k'",
+    ambiguous: [
+      ["obj -> 'n' not in (?)", [[1, 2]]],
+      ["obj['n'] not in (?)", [['3']]],
+      ["not obj #> '{s}' in (?)", [AB]],
+      ["id > 0 and coalesce(jsonb_extract_path(obj, ?), '0') not in (?)", ['s', AB]],
     ],
     corrected: [
       ['name not in (?)', [AB], [3]],
       ['span in (?)', [['[2,3]', 'empty']], [2, 3]],
+      ["obj ->> 'n' in (?)", [[1, 2]], [1, 2]],
       ['age in (?)', [['young', 'old']], [1, 2]],
       [`${'id > 0 and '.repeat(300)}(id, 7, 8) in (?)`, [[[2, 7, 8]]], [2]],
     ],
@@ -157,9 +186,11 @@ describe.skipIf(lacksReleased() || lacksMariadb())('MariaDB', () => {
   compare(
     {
       start: startMariadb,
-      schema: `create table t (id int, name text, note text, doc json, obj json, own json check (own <> ''));
-        insert into t values (1, 'a', '["a","b"]', '[1,2]', '{"k":[1],"n":1}', '[1,2]'),
-          (2, 'b', '', '1', '{"n":2}', '1'), (3, 'c', '', '[]', '{"n":3}', '[]');
+      schema: `create table t (id int, name text, note text, doc json, obj json, own json check (own <> ''),
+          exact longtext collate utf8mb4_bin);
+        insert into t values (1, 'a', '["a","b"]', '[1,2]', '{"k":[1],"n":1}', '[1,2]', 'a'),
+          (2, 'b', '', '1', '{"n":2}', '7', 'b'), (3, 'c', '', '[]', '{"n":3}', '[]', '3');
+        create function label(x text) returns longtext deterministic return x;
         create function same(x json) returns json deterministic return x;
         create function twice(x int) returns int deterministic return 2 * x`,
       kept: [
@@ -169,6 +200,16 @@ describe.skipIf(lacksReleased() || lacksMariadb())('MariaDB', () => {
         ['JSON_COMPACT(t.doc) not in (?)', [[1, 2]], [2, 3]],
         ['(json_compact(doc)) in (?, ?)', [[1, 2], []], [1, 3]],
         ["json_extract(obj, '$.k') in (?)", [[1]], [1]],
+        ['json_extract(obj, ?) in (?) and id < ?', ['$.k', [1], 3], [1]],
+        ["(json_extract(obj, '$.k') not in (?)) is null", [[1]], [2, 3]],
+        ['own in (?)', [[1, 2]], [1]],
+        ['same(doc) not in (?)', [[]], [1, 2]],
+        ['same(note) in (?)', [AB], [1]],
+        [
+          `exists (select 1 from json_table('[[1],[3]]', '$[*]' columns (v json path '$')) j where j.v in (?))`,
+          [[3]],
+          [1, 2, 3],
+        ],
         ['json_array(id) in (?)', [[2]], [2]],
         ['json_keys(obj) in (?)', [['n']], [2, 3]],
         ["coalesce(json_query(obj, '$.k'), '[]') in (?)", [[]], [2, 3]],
@@ -183,7 +224,17 @@ describe.skipIf(lacksReleased() || lacksMariadb())('MariaDB', () => {
         ["name in (select v from json_table(?, '$[*]' columns (v text path '$')) j)", [AB], [1, 2]],
         [`find_in_set(id, trim(']' from trim('[' from ?))) in (1, 2)`, [[2, 3]], [2, 3]],
       ],
+      field: "json_extract(obj, '$.k')",
+      ambiguous: [
+        ["json_extract(obj, '$.n') not in (?)", [[1, 2]]],
+        ['not json_extract(obj, ?) in (?)', ['$.n', ['3']]],
+        ["case when id > 0 then json_extract(json_array(name), '$[0]') end not in (?)", [['a']]],
+        ['own not in (?)', [[7, 8]]],
+        ['exact not in (?)', [['a', '3']]],
+      ],
       corrected: [
+        ['exact not in (?)', [['a', 'b', '4']], [3]],
+        ['label(name) not in (?)', [AB], [3]],
         ['name not in (?)', [AB], [3]],
         ['upper(name) not in (?)', [['A', 'B']], [3]],
         ["json_value(obj, '$.n') in (?)", [[1, 2]], [1, 2]],
@@ -194,15 +245,19 @@ describe.skipIf(lacksReleased() || lacksMariadb())('MariaDB', () => {
       ],
       refused: [
         ...AS_TEXT,
+        "exact not in ('x', ?)",
         "name not in (if(id > 0, ?, 'x'))",
         "name not in ('x', convert(? using utf8mb4))",
       ],
     },
     (ids) => {
-      test.each(['own', 'same(doc)'])('%s, which may be JSON, needs types to take an array', async (left) => {
-        const found = (types) => ids(`${left} in (?)`, [[1, 2]], { types });
-        expect([await found(), await found(['json']), await found(['text'])]).toEqual([
-          'invalid_request',
+      test.each([
+        ['own', [1, 2], [7]],
+        ['same(doc)', [1, 2], [1]],
+      ])('types says how %s takes an array', async (left, document, items) => {
+        const found = (array, types) => ids(`${left} in (?)`, [array], { types });
+        expect([await found(items), await found(document, ['json']), await found(items, ['text'])]).toEqual([
+          'sql_error',
           [1],
           [2],
         ]);

@@ -104,19 +104,25 @@ export interface Statement {
   lists?: WrittenLists;
 }
 
+/**
+ * What the array of an `IN (?)` stands for. A `guarded` one is one document, and a row that equals one of its items
+ * is an error. `either` is that too, and also the list of those items that are plain text, which no document equals.
+ */
+export type ArrayReading = 'list' | 'whole' | 'guarded' | 'either';
+
 /** What an engine that knows its parameters' types has to check. Positions are those in `params`. */
 export interface WrittenLists {
   /** The positions that IN, ANY or ALL compares, and that hold an array in some set. */
   comparedArrays: readonly number[];
   /**
-   * Each array for an `IN (?)`: where it starts, and whether it was kept as one value. A `flat` one has no item
-   * that is a range or an array.
+   * Each array for an `IN (?)`: where it starts, and how it was read. A `flat` one has no item that is a range or
+   * an array. `left` is there if the list can be guarded.
    */
-  guesses: readonly { at: number; whole: boolean; flat: boolean }[];
+  guesses: readonly { at: number; reading: ArrayReading; flat: boolean; left?: { isField: boolean } }[];
   /** An array was kept as one value only so that there is a placeholder to describe. */
   provisional: boolean;
-  /** The statement again, given for each guess whether its array is one value. */
-  rewrite(whole: readonly boolean[]): Pick<BatchItem, 'sql' | 'paramSets' | 'types' | 'lists'>;
+  /** The statement again, given for each guess how its array is to be read. */
+  rewrite(readings: readonly ArrayReading[]): Pick<BatchItem, 'sql' | 'paramSets' | 'types' | 'lists'>;
 }
 
 /** In `types`, every engine takes this name for a binary parameter, whatever its own is. */

@@ -1,4 +1,5 @@
 import { backticked, emptySelect, type Dialect, type Escapes } from '../sql/dialect.js';
+import { stringifyJson, textOf } from '../values/json.js';
 import { mayCommit } from './heads.js';
 
 export { backticked };
@@ -51,6 +52,11 @@ export const dialect: Dialect = {
   escapes: { date: 'DATE $1', time: 'TIME $1', timestamp: 'TIMESTAMP $1', functions },
   checksLists: true,
   emptyList: emptySelect(' FROM DUAL'),
+  listGuard: {
+    // No expression can SIGNAL. An overflow is an error in every sql_mode, and quotes its expression.
+    fail: (message) => `exp(710 + length(${message}))`,
+    spellings: (item) => [stringifyJson(item), typeof item === 'string' ? item : stringifyJson(textOf(item))],
+  },
   mayCommit,
   refuse(words) {
     if (words[0] !== 'LOAD' || words[words.indexOf('INFILE') - 1] !== 'LOCAL') return undefined;

@@ -1,4 +1,5 @@
 import { OutriggerError, type ErrorCode } from '#errors/errors.js';
+import { AMBIGUOUS_ARRAY } from '../sql/list-guards.js';
 
 export const Errno = {
   SortAborted: 1028,
@@ -16,6 +17,7 @@ export const Errno = {
   InXaTransaction: 1399,
   TooManyPrepared: 1461,
   TransactionInProgress: 1568,
+  OutOfRange: 1690,
   ReadOnlyTransaction: 1792,
 } as const;
 
@@ -55,6 +57,7 @@ export function readError(body: Buffer, start: number, end: number): OutriggerEr
 }
 
 function messageFor(vendorCode: number, said: string): string {
+  if (vendorCode === Errno.OutOfRange && said.includes(AMBIGUOUS_ARRAY)) return AMBIGUOUS_ARRAY;
   // It quotes the value.
   if (vendorCode === Errno.DuplicateKey) return said.replace(/ '.*'(?= for key '[^']*'$)/s, '');
   if (vendorCode !== Errno.TooManyPrepared) return said;

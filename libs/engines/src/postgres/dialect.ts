@@ -1,4 +1,5 @@
 import { doubleQuoted, type Dialect, type Escapes } from '../sql/dialect.js';
+import { ExactNumber, textOf } from '../values/json.js';
 
 const INTERVALS: Record<string, string> = {
   SQL_TSI_FRAC_SECOND: '0.000000001',
@@ -83,6 +84,8 @@ const functions: Escapes['functions'] = {
   YEAR: extract('year'),
 };
 
+const DIGITS = /^-?(0|[1-9]\d{0,99})(\.\d{1,99})?$/;
+
 export const dialect: Dialect = {
   syntax: { placeholders: 'numbered', dollarQuotes: true, nestedComments: true },
   quoteName: doubleQuoted,
@@ -90,6 +93,14 @@ export const dialect: Dialect = {
   rawText: true,
   checksLists: true,
   emptyList: (negated, width) => (width > 1 ? undefined : negated ? " <> ALL ('{}')" : " = ANY ('{}')"),
+  listGuard: {
+    // A constant would fail as the statement is planned.
+    fail: (message, left) => `(${message} || substr((${left()})::text, 1, 0))::boolean`,
+    spellings: (item) => [
+      item,
+      typeof item === 'string' && DIGITS.test(item) ? new ExactNumber(item) : textOf(item),
+    ],
+  },
   refuse(words) {
     if (words[0] !== 'COPY' || !(words.includes('STDIN') || words.includes('STDOUT'))) return undefined;
     return 'COPY FROM STDIN and COPY TO STDOUT are not supported. Use the PostgreSQL port, or load rows with paramSets in a batch and read them as a stream.';

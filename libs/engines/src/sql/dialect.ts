@@ -1,3 +1,5 @@
+import type { Json } from '../values/json.js';
+
 /** How an engine's SQL is written, as far as placeholders and escapes need to know. */
 export interface Dialect {
   syntax: Syntax;
@@ -13,10 +15,19 @@ export interface Dialect {
   emptyList?(negated: boolean, width: number, bindNull: () => string): string | undefined;
   /** Its engine compares `Statement.lists` with the parameters' types, so an array can stay one value. */
   checksLists?: boolean;
+  listGuard?: ListGuard;
   /** Whether a statement might commit by itself. `looksPlain` is false for the verb `other`, which by default might. */
   mayCommit?(sql: string, looksPlain: boolean): boolean;
   /** Whether `ExecuteOptions.rawText` works. */
   rawText?: boolean;
+}
+
+/** The parts of a test that fails a statement when a document equals an item of the array it is compared with. */
+export interface ListGuard {
+  /** A boolean that fails with `message`, a literal, and only on being reached. `left` writes the left side of IN. */
+  fail(message: string, left: () => string): string;
+  /** The parameters that an item could equal. A number may have been meant as its digits, and the reverse. */
+  spellings(item: Json): [Json, Json];
 }
 
 export interface Syntax {

@@ -24,11 +24,23 @@ export interface InList {
   after: string;
   /** The number of columns on the left, as in `(a, b) IN (?)`. */
   width: number;
+  /** Absent unless it is sure where that starts, and a comparison may follow the list. */
+  left?: LeftSide;
+}
+
+export interface LeftSide {
+  start: number;
+  end: number;
+  /** It is picked out of a document, and so is as likely to be a scalar as an array. */
+  isField: boolean;
 }
 
 /** Types that take an array as one value. */
 export const HOLDS_ARRAYS = /\b(jsonb?|array)\b|\[/i;
 const BEFORE_ROW = new Set('WHERE AND OR NOT ON WHEN THEN ELSE SELECT HAVING ROW BY RETURNING'.split(' '));
+const BEFORE_LEFT = new Set([...BEFORE_ROW, 'XOR', 'DISTINCT']);
+const PICKS_FIELD = /->|#>|\]|\bjsonb?_(extract|path_query)/i;
+const MAX_LEFT_TOKENS = 200;
 
 export function* findMarks(sql: string, { syntax }: Dialect): Steps<Mark[]> {
   if (!/\b(in|any|some|all)\b/i.test(sql)) return [];
@@ -83,8 +95,44 @@ function listAround(
   return {
     start: tokens[first]!.start,
     end: tokens[close]!.end,
-    list: { negated, before, after, width: widthBefore(tokens, first) },
+    list: {
+      negated,
+      before,
+      after,
+      width: widthBefore(tokens, first),
+      left: leftSide(sql, tokens, first, close),
+    },
   };
+}
+
+/** The operand of the `[NOT] IN (…)` that runs from `first` to `last`. */
+function leftSide(sql: string, tokens: readonly Token[], first: number, last: number): LeftSide | undefined {
+  if (tokens[last + 1]?.type === 'symbol' && !'),'.includes(tokens[last + 1]!.text)) return undefined;
+  for (let at = first - 1, depth = 0; at >= 0 && at >= first - MAX_LEFT_TOKENS; at--) {
+    const [token, next] = [tokens[at]!, tokens[at + 1]!];
+    const word = isSymbol(tokens[at - 1], '.') ? undefined : keywordOf(token);
+    if (word === 'IN') break;
+    if (isSymbol(token, ')') || isSymbol(token, ']') || word === 'END') depth++;
+    else if (isSymbol(token, '(') || isSymbol(token, '[') || word === 'CASE') depth--;
+    else if (depth > 0) continue;
+    else if (isSymbol(token, ',') || BEFORE_LEFT.has(word ?? '')) depth--;
+    else if (isComma(token) || isComparison(tokens, at)) break;
+    // Two words in a row, as in `a LIKE b`.
+    else if (token.type !== 'symbol' && next.type !== 'symbol' && at < first - 1) break;
+    if (depth >= 0) continue;
+    const [start, end] = [next.start, tokens[first - 1]!.end];
+    const text = sql.slice(start, end);
+    return text === '' ? undefined : { start, end, isField: PICKS_FIELD.test(text) };
+  }
+  return undefined;
+}
+
+/** Not the end of `->`, `->>` or `#>`. */
+function isComparison(tokens: readonly Token[], at: number): boolean {
+  const { type, text } = tokens[at]!;
+  return (
+    type === 'symbol' && (text === '>' ? !/^[-#>]$/.test(tokens[at - 1]?.text ?? '') : '<='.includes(text))
+  );
 }
 
 /** The index after any `::type` and `COLLATE name` that start at `at`. */

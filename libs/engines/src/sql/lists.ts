@@ -2,17 +2,18 @@
 // equals nothing, so that NOT IN would match every row. Only for a JSON or array type is it one value.
 import { invalidRequest } from '#errors/errors.js';
 import { atOnce, type Steps } from '#memory/pace.js';
-import type { BatchItem, Statement, ValueType, WrittenLists } from '../contract.js';
+import type { ArrayReading, BatchItem, Statement, ValueType, WrittenLists } from '../contract.js';
 import { isJsonArray, itemsOf, type Json } from '../values/json.js';
 import { formOf, separateForms } from '../values/text-forms.js';
 import { countCharacters, offsetOf } from './compile.js';
 import type { Dialect } from './dialect.js';
-import { findMarks, HOLDS_ARRAYS, type InList, type Mark } from './list-marks.js';
+import { guardOf, plainItemsOf, type GuardedList } from './list-guards.js';
+import { findMarks, HOLDS_ARRAYS, type InList, type LeftSide, type Mark } from './list-marks.js';
 import { reading } from './long-text.js';
 
 type Sets = BatchItem['paramSets'];
-/** PostgreSQL also tells the type behind a domain, and a range type of the user's own. */
-type ParamType = ValueType & { base?: string; isRange?: boolean };
+/** PostgreSQL also tells the type behind a domain, and a range type of the user's own. On MariaDB, JSON `mayBeText`. */
+export type ParamType = ValueType & { base?: string; isRange?: boolean; mayBeText?: boolean };
 type ParamTypes = readonly (ParamType | undefined)[];
 type Guess = WrittenLists['guesses'][number];
 
@@ -29,7 +30,7 @@ const BRACKETED = /\b((int4|int8|num|ts|tstz|date)range|vector|halfvec)\b/i;
 
 /** Whether a list was written in a way that does not suit the type of its placeholder. */
 export function listsMisfit(lists: WrittenLists | undefined, types: ParamTypes): boolean {
-  return lists?.guesses.some((guess) => guess.whole !== isOneValue(guess, types[guess.at])) ?? false;
+  return lists?.guesses.some((guess) => guess.reading !== readingFor(guess, types[guess.at])) ?? false;
 }
 
 /** The statement as these types need it written, or undefined if it is. The new text has types of its own. */
@@ -37,7 +38,7 @@ export function relisted<T extends Statement | BatchItem>(statement: T, types: P
   const { lists } = statement;
   if (!lists || !listsMisfit(lists, types)) return undefined;
   const { paramSets, ...rest } = lists.rewrite(
-    lists.guesses.map((guess) => isOneValue(guess, types[guess.at])),
+    lists.guesses.map((guess) => readingFor(guess, types[guess.at])),
   );
   const values = 'params' in statement ? { params: paramSets[0] } : { paramSets };
   return separateForms({ ...statement, textForms: undefined, ...rest, ...values });
@@ -55,8 +56,11 @@ export function holdsArrays(type: ValueType | undefined): boolean {
   return type?.array === true || type?.kind === 'json';
 }
 
-function isOneValue({ flat }: Guess, type: ParamType | undefined): boolean {
-  return holdsArrays(type) || (flat && (type?.isRange === true || BRACKETED.test(type?.base ?? '')));
+function readingFor({ flat, left }: Guess, type: ParamType | undefined): ArrayReading {
+  if (type?.mayBeText) return 'either';
+  if (left?.isField && type?.kind === 'json' && !type.array) return 'guarded';
+  const isBracketed = type?.isRange === true || BRACKETED.test(type?.base ?? '');
+  return holdsArrays(type) || (flat && isBracketed) ? 'whole' : 'list';
 }
 
 /** Whether no item could itself be a range or a vector. */
@@ -69,8 +73,8 @@ function isFlat(items: readonly Json[]): boolean {
 /** The IN lists of one compiled statement. */
 export class InLists {
   private marks: Mark[] | undefined;
-  /** The lists whose array was one value when an engine last had to say so. It is the first guess. */
-  private readonly wereWhole = new Set<Mark>();
+  /** How each list was read when an engine last had to say so. It is the first guess. */
+  private readonly lastReadings = new Map<Mark, ArrayReading>();
 
   constructor(
     private readonly sql: string,
@@ -91,12 +95,12 @@ export class InLists {
     return this.write(marks, sets, types, new Map());
   }
 
-  /** Shorter lists repeat their last element to fill the text. `told` has an engine's word on which are whole. */
+  /** Shorter lists repeat their last element to fill the text. `told` has an engine's word on the readings. */
   private write(
     marks: readonly Mark[],
     sets: Sets,
     types: BatchItem['types'],
-    told: ReadonlyMap<Mark, boolean>,
+    told: ReadonlyMap<Mark, ArrayReading>,
     rewrites = 0,
   ): Expanded {
     const paramSets = sets.map((): Json[] => []);
@@ -126,7 +130,20 @@ export class InLists {
       if (mark.compared) compared.push(at);
       return placeholder(at);
     };
-    const write = (mark: Mark): string => {
+    const copy = ({ start, end }: LeftSide, index: number): string => {
+      let first = index;
+      while (first > 0 && marks[first - 1]!.start >= start) first--;
+      let text = '';
+      for (const mark of marks.slice(first, index)) {
+        const again = numbered
+          ? keep(mark)
+          : placeholder(append(types?.[mark.slot], (set) => sets[set]![mark.slot]!));
+        text += this.sql.slice(start, mark.start) + again;
+        start = mark.end;
+      }
+      return text + this.sql.slice(start, end);
+    };
+    const write = (mark: Mark, index: number): string => {
       const { slot, list } = mark;
       if (!list) return keep(mark);
       const operator = list.negated ? 'NOT IN' : 'IN';
@@ -146,14 +163,28 @@ export class InLists {
           hasEmpty ||
           newTypes.length + count + marks.length > MAX_PARAMS ||
           items.every((each) => each.every((item) => item === null));
-        const whole = told.get(mark) ?? (indescribable || this.wereWhole.has(mark));
+        const reading = told.get(mark) ?? (indescribable ? 'whole' : (this.lastReadings.get(mark) ?? 'list'));
         provisional ||= indescribable && !told.has(mark);
-        if (whole || !indescribable) guesses.push({ at: newTypes.length, whole, flat, mark });
-        if (whole) return `${operator} (${list.before}${add(type, (set) => sets[set]![slot]!)}${list.after})`;
+        const { listGuard } = this.dialect;
+        if (reading !== 'list' || !indescribable)
+          guesses.push({ at: newTypes.length, reading, flat, left: listGuard && list.left, mark });
+        if (reading !== 'list') {
+          const whole = list.before + add(type, (set) => sets[set]![slot]!) + list.after;
+          if (reading === 'whole') return `${operator} (${whole})`;
+          const guarded: GuardedList = {
+            values: sets.map((set) => set[slot]!),
+            items,
+            count,
+            add: (valueIn) => placeholder(append(undefined, valueIn)),
+            left: () => copy(list.left!, index),
+          };
+          const plain = reading === 'either' ? plainItemsOf(guarded) : '';
+          return `${operator} (${whole}${plain})${guardOf(guarded, listGuard!, reading === 'either')}`;
+        }
       }
       if (hasEmpty) return this.empty(list, count, () => placeholder(append(undefined, () => null)));
-      const written = Array.from({ length: count }, (_, index) => {
-        const item = (set: number): Json => items[set]![Math.min(index, items[set]!.length - 1)]!;
+      const written = Array.from({ length: count }, (_, place) => {
+        const item = (set: number): Json => items[set]![Math.min(place, items[set]!.length - 1)]!;
         if (list.width === 1) return list.before + add(type, item) + list.after;
         const cells = Array.from({ length: list.width }, (_, at) =>
           add(formOf(type) && type, (set) => rowOf(item(set), list)[at]!),
@@ -177,14 +208,13 @@ export class InLists {
       }
       return countCharacters(this.sql.slice(0, offset)) + 1;
     };
-    const rewrite = (whole: readonly boolean[]): Expanded => {
+    const rewrite = (readings: readonly ArrayReading[]): Expanded => {
       if (rewrites === MAX_REWRITES)
         throw invalidRequest('The type of an IN list keeps changing. Name it in types.');
       const known = new Map(told);
       for (const [index, { mark }] of guesses.entries()) {
-        known.set(mark, whole[index]!);
-        if (whole[index]) this.wereWhole.add(mark);
-        else this.wereWhole.delete(mark);
+        known.set(mark, readings[index]!);
+        this.lastReadings.set(mark, readings[index]!);
       }
       return this.write(marks, sets, types, known, rewrites + 1);
     };
