@@ -318,6 +318,11 @@ describe.skipIf(lacksMariadb())('MariaDB through the sidecar', () => {
         Array(3).fill(['timeout', true]),
       );
       expect([await stored(31), await stored(32)]).toEqual([0, 1]);
+
+      await cluster.primary.query('create table kept (got int) engine = myisam');
+      const statements = [{ sql: "insert into kept values (get_lock('held', 60))" }];
+      expect((await sidecar.post('/v1/batch', { statements, timeoutMs })).body.code).toBe('outcome_unknown');
+      expect(await cluster.primary.query('select * from kept')).toHaveLength(1);
     } finally {
       await holder.end();
     }

@@ -36,13 +36,13 @@ export async function judgeKilled(wire: Wire, killed: Killed): Promise<Error | u
   }
   // A procedure, a block or a prepared statement does not show what it calls.
   const mayBeCutShort = text.waits || (verb === 'other' && /\b(call|execute|begin)\b/i.test(text.sql));
-  const onlyWaited = text.waits && verb !== 'dml' && verb !== 'ddl' && text.callsOnlyBuiltIns;
+  const onlyWaited = text.waits && verb !== 'dml' && verb !== 'ddl' && (await text.callsOnlyBuiltIns());
   if (text.isQuery || mayBeCutShort) {
     if (readOnly || onlyWaited || (verb !== 'ddl' && !(await hasRows(wire, WRITES)))) return cancelled();
   }
   const doubt = commits && !readOnly ? await doubtAboutReplica(wire) : undefined;
   if (doubt || !mayBeCutShort) return doubt;
-  return commits
+  return commits || (await outlivesRollback(wire))
     ? new OutriggerError('outcome_unknown', CUT_SHORT)
     : new UncommittedDoubt(CUT_SHORT, cancelled());
 }
@@ -65,6 +65,17 @@ export async function doubtAboutReplica(wire: Wire): Promise<Error | undefined> 
     'outcome_unknown',
     'The write was cancelled as it committed, perhaps before a replica had it. The primary has it, and a failover could still lose it.',
   );
+}
+
+/** Whether the transaction has written to a table such as MyISAM's, of which only a rollback warns. */
+async function outlivesRollback(wire: Wire): Promise<boolean> {
+  try {
+    await ask(wire, 'SAVEPOINT outrigger_killed');
+    await ask(wire, 'ROLLBACK TO outrigger_killed');
+  } catch {
+    return true;
+  }
+  return hasRows(wire, 'SHOW WARNINGS LIMIT 1');
 }
 
 /** True also if the server cannot be asked. */
