@@ -47,7 +47,18 @@ const INPUTS = {
   '15 MiB in one string': () => ({ sql: `select length('${fill("it''s ")}'), ?`, params: [1] }),
   '15 MiB of comments': () => ({ sql: `select ${fill('-- a\n/**/')} ?`, params: [1] }),
   '490,000 tokens': () => ({ sql: `select from ${'ab+'.repeat(245_000)}?`, params: [1] }),
+  '60,000 JDBC escapes': () => ({ sql: `select from ${many(() => '{fn ucase(a)}')}` }),
+  'a cursor on 490,000 tokens': () => ({
+    path: '/v1/cursors',
+    sql: `select id from t where ${'1 = 1 and '.repeat(122_000)}nope`,
+    updatable: true,
+  }),
+  'describing 490,000 tokens': () => ({
+    path: '/v1/describe',
+    sql: `select from ${'ab+'.repeat(245_000)}:a`,
+  }),
   'a script of 15 MiB': () => ({
+    path: '/v1/batch',
     script: `select nope;${fill(`insert into t values ${ROW}, ${ROW}, ${ROW};\n`)}`,
   }),
 };
@@ -70,9 +81,9 @@ for (const engine of process.argv[2] ? [process.argv[2]] : Object.keys(ENGINES))
     await sidecar.rows('select 1');
     const results = {};
     for (const [name, make] of Object.entries(INPUTS)) {
-      const request = make();
+      const { path = '/v1/query', ...request } = make();
       await turnsOf(sidecar);
-      const { body } = await sidecar.post(request.script ? '/v1/batch' : '/v1/query', request);
+      const { body } = await sidecar.post(path, request);
       results[name] = { ...(await turnsOf(sidecar)), answer: body.code ?? 'ok' };
     }
     console.log(engine);

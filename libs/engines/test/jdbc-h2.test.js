@@ -79,6 +79,18 @@ function ownTests(harness) {
     expect(await read('numbers')).toMatchObject({ rowCount: 1, truncated: true });
   });
 
+  it('knows at once of a view that another connection has made', async () => {
+    const client = await harness.connect();
+    const read = (source) => client.run(`select 1 / (n - 900) from ${source}`, [], { rows: { maxRows: 1 } });
+    const create = (name) => harness.observer.run(`create view ${name} as select n from numbers`);
+    await read('numbers');
+    await create('fresh');
+    await expect(read('fresh')).rejects.toThrow('Division by zero');
+    await expect(read('awaited')).rejects.toThrow('not found');
+    await create('awaited');
+    await expect(read('awaited')).rejects.toThrow('Division by zero');
+  });
+
   it("reads H2's strings and comments", async () => {
     const sql = "select $$a;b?$$, // it's a comment?\n cast(? as integer) /* /* ? */ ; */ as `b;?`";
     expect(await harness.observer.rows(sql, [1])).toEqual([['a;b?', 1]]);

@@ -13,6 +13,7 @@ const many = (count, item, separator) => Array.from({ length: count }, (_, n) =>
 describe.each([
   ['conditions', `select 1 from t where ${many(10_000, (n) => `a in (? + ${n})`, ' and ')}`],
   ['rows', `insert into t select ? in (1) union values ${many(10_000, (n) => `(lower(?) + ${n})`, ',')}`],
+  ['escapes', `select ? in (${many(10_000, (n) => `{fn ucase(a${n})}`, ',')})`],
   ['literals', `select ? in (${many(100_000, (n) => n, ',')})`],
   ['comments', `select ${'/* a */ -- b\n'.repeat(50_000)} ? in (1)`],
 ])('a text of many %s', (_, sql) => {

@@ -14,7 +14,7 @@ let opened = 0;
 export function resultSetCursors(dialect: Dialect): Cursors<StandardConnection> {
   return {
     async open(connection, statement, { scroll, hold, updatableTable }) {
-      connection.admit(statement.sql);
+      await connection.admitLong(statement.sql);
       const { sql, params, types } = await withFittingLists(connection, statement);
       const id = ++opened;
       const { columns } = await connection.request({

@@ -81,8 +81,7 @@ export class StandardConnection extends JdbcConnection {
   }
 
   /** Refuses what a read-only transaction must not run, and notes what the rest may leave behind. */
-  admit(sql: string): StatementFacts {
-    const facts = this.factsOf(sql);
+  admit(sql: string, facts = this.factsOf(sql)): StatementFacts {
     if (this.doomed) {
       const detail = 'The server has undone this transaction or a part of it. Roll it back.';
       throw new OutriggerError('sql_error', detail, { sqlState: '25P02' });
@@ -91,6 +90,11 @@ export class StandardConnection extends JdbcConnection {
     if (facts.residue > this.residue) this.residue = facts.residue;
     if (facts.verb === 'ddl') this.views.forget();
     return facts;
+  }
+
+  /** `admit`, for a text that may be long. */
+  async admitLong(sql: string): Promise<void> {
+    this.admit(sql, await paced(this.traits.reader.inSteps(sql)));
   }
 
   refuseIfReadOnly(): void {
@@ -112,7 +116,7 @@ export class StandardConnection extends JdbcConnection {
   protected async mayWrite(select: string): Promise<boolean> {
     const { reader, viewsOnlyRead } = this.traits;
     if (this.factsOf(select).residue !== Residue.None) return true;
-    return !viewsOnlyRead && this.views.includeAny(reader.namesIn(select));
+    return !viewsOnlyRead && this.views.includeAny(await paced(reader.namesIn(select)));
   }
 
   protected async plan(item: BatchItem): Promise<Plan> {
@@ -156,7 +160,10 @@ export class StandardConnection extends JdbcConnection {
     const { sql } = item;
     try {
       if (isLong(sql)) this.long = { sql, facts: await paced(this.traits.reader.inSteps(sql)) };
-      return await this.runOrControl(item, rows, cancels);
+      const outcome = await this.runOrControl(item, rows, cancels);
+      // It may have named a view that is yet to be made.
+      if (outcome.error) this.views.forget();
+      return outcome;
     } catch (error) {
       return { error: error as Error };
     } finally {

@@ -2,9 +2,9 @@ import { atOnce, type Steps } from '#memory/pace.js';
 import { Lru } from '../lru.js';
 import { classify, wordsOf, type Verb } from '../sql/classify.js';
 import type { Syntax } from '../sql/dialect.js';
-import { reading } from '../sql/long-text.js';
+import { endsStep, reading } from '../sql/long-text.js';
 import type { SavepointAction } from '../sql/savepoints.js';
-import { isSymbol, keywordOf, tokenize, tokensOf, unquoted, type Token } from '../sql/tokens.js';
+import { isSymbol, keywordOf, tokensOf, unquoted, type Token } from '../sql/tokens.js';
 
 /** How a statement could leave something on its connection, from the least likely to the most. */
 export const Residue = { None: 0, ThroughTriggers: 1, ThroughRoutines: 2, Direct: 3 } as const;
@@ -74,10 +74,14 @@ export class StatementReader {
   }
 
   /** Every word and quoted name, in capitals. */
-  namesIn(sql: string): string[] {
-    return tokenize(sql, this.syntax, true)
-      .filter(({ type }) => type === 'word' || type === 'name')
-      .map((token) => unquoted(token.text).toUpperCase());
+  *namesIn(sql: string): Steps<string[]> {
+    const names = new Set<string>();
+    const tokens = yield* reading(sql, tokensOf(sql, this.syntax, true));
+    for (const [index, { type, text }] of tokens.entries()) {
+      if (endsStep(index)) yield;
+      if (type === 'word' || type === 'name') names.add(unquoted(text).toUpperCase());
+    }
+    return [...names];
   }
 
   private *read(sql: string): Steps<StatementFacts> {

@@ -1,7 +1,8 @@
 import type { Column, Result, Statement } from '../contract.js';
 import { invalidRequest, unsupported } from '#errors/errors.js';
 import type { Cursor, Cursors } from '../features.js';
-import { keywordOf, tokenize } from '../sql/tokens.js';
+import { locksRows } from '../sql/classify.js';
+import { readTokens } from '../sql/tokens.js';
 import type { Json } from '../values/json.js';
 import { parseRows, RowWriter } from '../values/row-writer.js';
 import type { MysqlConnection } from './connection.js';
@@ -33,7 +34,7 @@ export const cursors: Cursors<MysqlConnection> = {
     connection.channel.operation(() =>
       withFittingLists(given, async (statement) => {
         if (scroll) throw unsupported('mysql', 'scrollable cursors');
-        const sql = updatableTable ? locking(statement.sql) : statement.sql;
+        const sql = updatableTable ? await locking(statement.sql) : statement.sql;
         const text = connection.texts.get(sql);
         if (connection.transactions.admit(text, statement.verb)) throw invalidRequest(ONLY_SELECT);
         const bound = await connection.bind(text, statement);
@@ -63,11 +64,8 @@ export const cursors: Cursors<MysqlConnection> = {
     ),
 };
 
-function locking(sql: string): string {
-  const words = tokenize(sql, dialect.syntax).map(keywordOf);
-  return words.some((word, index) => word === 'FOR' && words[index + 1] === 'UPDATE')
-    ? sql
-    : `${sql} FOR UPDATE`;
+async function locking(sql: string): Promise<string> {
+  return locksRows(await readTokens(sql, dialect.syntax)) ? sql : `${sql} FOR UPDATE`;
 }
 
 /** The server has no WHERE CURRENT OF, so a row is found again by its primary key. */

@@ -11,6 +11,7 @@ const QUERY = head(
 const OTHER = head(
   String.raw`insert|update|delete|replace|do|use|savepoint|release|rollback(?:\s+work)?\s+to|signal|get`,
 );
+const WRITE = head('insert|update|delete|replace');
 const SET = head('set');
 const SET_STATEMENT = new RegExp(String.raw`${LEAD}set\s+statement\s+([\w\s=,.]+?)\s+for\s`, 'i');
 // What a SET can commit by, or make writable.
@@ -19,6 +20,10 @@ const RISKY_SETTING =
 
 export function isQuery(sql: string): boolean {
   return QUERY.test(sql.slice(0, HEAD_LENGTH));
+}
+
+export function isPlainWrite(sql: string): boolean {
+  return WRITE.test(sql.slice(0, HEAD_LENGTH));
 }
 
 /** `looksPlain` is what the tokens say, which holds unless the server reads a comment otherwise. */

@@ -7,6 +7,7 @@ import {
   hasEscapedQuote,
   isSymbol,
   keywordOf,
+  readTokens,
   tokenize,
   tokensOf,
   tokensWith,
@@ -14,7 +15,7 @@ import {
 } from '../sql/tokens.js';
 import { parseZone, type Zone } from './datetime.js';
 import { dialect } from './dialect.js';
-import { isQuery } from './heads.js';
+import { isPlainWrite, isQuery } from './heads.js';
 import type { Answers } from './params/answers.js';
 import { isBuiltIn } from './params/functions.js';
 import { withoutRepeats, withRepeats } from './params/repeats.js';
@@ -75,8 +76,8 @@ export class Text {
   }
 
   /** It calls nothing but the server's own functions, none of a sequence, and reads no view that could. */
-  get callsOnlyBuiltIns(): boolean {
-    const tokens = tokenize(this.sql, dialect.syntax, true);
+  async callsOnlyBuiltIns(): Promise<boolean> {
+    const tokens = await readTokens(this.sql, dialect.syntax);
     return tokens.every((token, index) => {
       const word = keywordOf(token);
       if (/^(NEXT|NEXTVAL|SETVAL|FROM)$/.test(word ?? '')) return false;
@@ -143,6 +144,7 @@ function* marksOf(sql: string, escapedQuotes: string): Steps<Token[]> {
 
 /** The server puts these settings back before it could be asked for them. */
 function ownSettings(sql: string): Text['own'] {
+  if (isPlainWrite(sql)) return undefined;
   const tokens = tokenize(sql, dialect.syntax, true);
   if (keywordOf(tokens[0]) !== 'SET' || keywordOf(tokens[1]) !== 'STATEMENT') return undefined;
   const end = tokens.findIndex((token) => keywordOf(token) === 'FOR');

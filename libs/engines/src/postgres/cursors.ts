@@ -3,7 +3,8 @@ import { invalidRequest } from '#errors/errors.js';
 import type { Cursor, CursorOptions } from '../features.js';
 import { doubleQuoted } from '../sql/dialect.js';
 import { relisted } from '../sql/lists.js';
-import { keywordOf, tokenize } from '../sql/tokens.js';
+import { locksRows } from '../sql/classify.js';
+import { readTokens } from '../sql/tokens.js';
 import { ownQuery } from '../own-query.js';
 import type { Json } from '../values/json.js';
 import { RowWriter } from '../values/row-writer.js';
@@ -51,12 +52,9 @@ class PostgresCursor implements Cursor {
 
   async declare(statement: Statement): Promise<void> {
     const { scroll, hold, updatableTable } = this.options;
-    const words = tokenize(statement.sql, dialect.syntax).map(keywordOf);
-    const locks = words.some(
-      (word, index) => word === 'FOR' && ['UPDATE', 'NO'].includes(words[index + 1] ?? ''),
-    );
+    const needsLock = updatableTable && !locksRows(await readTokens(statement.sql, dialect.syntax));
     const kind = `${scroll ? 'SCROLL' : 'NO SCROLL'} CURSOR ${hold ? 'WITH' : 'WITHOUT'} HOLD`;
-    const sql = `DECLARE ${this.name} ${kind} FOR ${statement.sql}${updatableTable && !locks ? '\nFOR UPDATE' : ''}`;
+    const sql = `DECLARE ${this.name} ${kind} FOR ${statement.sql}${needsLock ? '\nFOR UPDATE' : ''}`;
     // Its lists are settled, and written anew it would lose its DECLARE.
     const lists = statement.lists && { ...statement.lists, guesses: [] };
     await this.connection.execute({ ...statement, sql, lists, verb: 'other' }, { rows: new RowWriter() });

@@ -1,10 +1,8 @@
 // Asks the server what a statement can do, where its text cannot tell.
 import { OutriggerError } from '#errors/errors.js';
-import { paced } from '#memory/pace.js';
 import { Lru } from '../lru.js';
 import { classify, wordsOf } from '../sql/classify.js';
-import { reading } from '../sql/long-text.js';
-import { isSymbol, tokenize, tokensOf, type Token } from '../sql/tokens.js';
+import { isSymbol, readTokens, type Token } from '../sql/tokens.js';
 import { dialect } from './dialect.js';
 import type { Querier } from './session-settings.js';
 import { keyOf, MAX_AGE_MS } from './statements.js';
@@ -49,7 +47,7 @@ export class Effects {
     const key = keyOf(sql);
     const known = this.recent.get(key);
     if (known && known.expiresAt > performance.now()) return known.pure;
-    const pure = await this.ask(await paced(reading(sql, tokensOf(sql, dialect.syntax, true))));
+    const pure = await this.ask(await readTokens(sql, dialect.syntax));
     this.recent.set(key, { pure, expiresAt: performance.now() + MAX_AGE_MS });
     return pure;
   }
@@ -65,14 +63,19 @@ export class Effects {
    * statements that committed by themselves; without them it was a transaction.
    */
   async mayBeUnconfirmed(texts?: readonly string[]): Promise<boolean> {
-    const statements = texts
-      ?.map((sql) => tokenize(sql, dialect.syntax, true))
-      .filter((tokens) => !NEVER_COMMITS_A_WRITE.has(wordsOf(tokens)[0] ?? ''));
-    if (statements?.length === 0) return false;
+    const selects: Token[][] = [];
+    let writes = texts === undefined;
+    for (const sql of texts ?? []) {
+      const tokens = await readTokens(sql, dialect.syntax);
+      const words = wordsOf(tokens);
+      if (NEVER_COMMITS_A_WRITE.has(words[0] ?? '')) continue;
+      if ((writes = classify(tokens, words) !== 'select')) break;
+      selects.push(tokens);
+    }
+    if (!writes && selects.length === 0) return false;
     try {
       if (!(await commitsWaitForStandby(this.connection))) return false;
-      if (!statements?.every((tokens) => classify(tokens, wordsOf(tokens)) === 'select')) return true;
-      return !(await this.ask(statements.flat()));
+      return writes || !(await this.ask(selects.flat()));
     } catch {
       return true;
     }

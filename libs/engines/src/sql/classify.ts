@@ -80,6 +80,13 @@ export function callsFunction(tokens: readonly Token[]): boolean {
   });
 }
 
+/** Whether it says FOR UPDATE or FOR NO KEY UPDATE. */
+export function locksRows(tokens: readonly Token[]): boolean {
+  return tokens.some(
+    (token, index) => keywordOf(token) === 'FOR' && /^(UPDATE|NO)$/.test(keywordOf(tokens[index + 1]) ?? ''),
+  );
+}
+
 const AFTER_FROM = new Set(['WHERE', 'ORDER', 'LIMIT', 'OFFSET', 'FETCH', 'FOR']);
 const COMBINES_ROWS = new Set(['JOIN', 'GROUP', 'HAVING', 'DISTINCT', 'UNION', 'INTERSECT', 'EXCEPT']);
 
@@ -100,8 +107,10 @@ export function singleTable(tokens: readonly Token[]): string | undefined {
   const end = words.findIndex((word, index) => index > from && AFTER_FROM.has(word));
   const source = outer.slice(from + 1, end < 0 ? undefined : end);
   if (keywordOf(source[0]) === 'ONLY') source.shift();
-  if (source.length === 0 || source.some((token) => token.type === 'symbol' && token.text !== '.'))
-    return undefined;
+  // Folded literals start with their comma.
+  const isPunctuation = ({ type, text }: Token): boolean =>
+    type === 'symbol' ? text !== '.' : text[0] === ',';
+  if (source.length === 0 || source.some(isPunctuation)) return undefined;
   let parts = 1;
   while (isSymbol(source[parts], '.')) parts += 2;
   return source

@@ -14,6 +14,8 @@ export interface CompiledSql {
   text: string;
   verb: Verb;
   callsFunction: boolean;
+  /** It is one JDBC escape, with no more tokens than a call with placeholders for arguments could have. */
+  isShortEscape: boolean;
   /** It might commit by itself, although its verb does not say so. */
   mayCommit: boolean;
   /** For each of the engine's parameters: the index or name of the caller's. */
@@ -62,6 +64,7 @@ export function* compileInSteps(sql: string, style: ParamStyle, dialect: Dialect
     text,
     verb,
     callsFunction: callsFunction(tokens),
+    isShortEscape: isSymbol(tokens[0], '{') && tokens.length <= MAX_CALL_TOKENS,
     mayCommit: dialect.mayCommit?.(text, verb !== 'other') ?? verb === 'other',
     slots: ownsNumbers ? [] : slots,
     keys: ownsNumbers ? [] : [...new Set(slots)],
@@ -114,6 +117,7 @@ function oneStatement(sql: string, tokens: Token[]): Token[] {
 }
 
 const MAX_PARAMS = 65_535;
+const MAX_CALL_TOKENS = 16_384;
 const HIGH_SURROGATE = 0xd800 >> 10;
 
 function* rewrite(
@@ -124,7 +128,7 @@ function* rewrite(
 ): Steps<{ pieces: Piece[]; slots: (number | string)[] }> {
   let pieces = yield* piecesOf(sql, tokens);
   try {
-    if (dialect.escapes) pieces = translateEscapes(pieces, dialect.escapes);
+    if (dialect.escapes) pieces = yield* translateEscapes(pieces, dialect.escapes);
   } catch (error) {
     if (error instanceof EscapeError)
       throw invalidRequest(error.message, { position: positionAt(sql, error.offset) });

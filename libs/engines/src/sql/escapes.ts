@@ -1,4 +1,6 @@
+import type { Steps } from '#memory/pace.js';
 import type { Escapes } from './dialect.js';
+import { endsStep } from './long-text.js';
 import { isSymbol, keywordOf, MAX_TOKENS, tooManyTokens, type Token } from './tokens.js';
 
 /** A token of the rewritten statement, and the text before it that stays as it is. */
@@ -19,11 +21,12 @@ export class EscapeError extends Error {
 const MAX_EXPANDED_LENGTH = 16 * 2 ** 20;
 
 /** Replaces JDBC escapes with the engine's own SQL. Pieces keep their place in the caller's text. */
-export function translateEscapes(pieces: readonly Piece[], escapes: Escapes, depth = 0): Piece[] {
+export function* translateEscapes(pieces: readonly Piece[], escapes: Escapes, depth = 0): Steps<Piece[]> {
   const output: Piece[] = [];
   let length = 0;
   for (let index = 0; index < pieces.length; index++) {
     const opener = pieces[index]!;
+    if (endsStep(index)) yield;
     if (!isSymbol(opener, '{')) {
       output.push(opener);
       continue;
@@ -31,7 +34,8 @@ export function translateEscapes(pieces: readonly Piece[], escapes: Escapes, dep
     const close = closingIndex(pieces, index, '{', '}');
     if (close < 0) throw new EscapeError('is not closed', opener);
     if (depth > 32) throw new EscapeError('is nested too deeply', opener);
-    const body = translateEscapes(pieces.slice(index + 1, close), escapes, depth + 1);
+    yield;
+    const body = yield* translateEscapes(pieces.slice(index + 1, close), escapes, depth + 1);
     const [template, args] = templateFor(body, escapes, opener);
     for (const piece of expand(` ${template} `, args, opener)) {
       output.push(piece);

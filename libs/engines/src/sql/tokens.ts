@@ -1,6 +1,6 @@
-import { atOnce, type Steps } from '#memory/pace.js';
+import { atOnce, paced, type Owner, type Steps } from '#memory/pace.js';
 import type { Syntax } from './dialect.js';
-import { endsStep } from './long-text.js';
+import { endsStep, reading } from './long-text.js';
 import { quotedEnd, Scanner } from './scanner.js';
 import type { Part, Token } from './token.js';
 
@@ -13,6 +13,11 @@ export * from './token.js';
  */
 export function tokenize(sql: string, syntax: Syntax, foldLists = false, part?: Part): Token[] {
   return atOnce(tokensOf(sql, syntax, foldLists, part));
+}
+
+/** `tokenize` with folded lists, for a caller's text, which can be long. */
+export function readTokens(sql: string, syntax: Syntax, owner?: Owner): Promise<Token[]> {
+  return paced(reading(sql, tokensOf(sql, syntax, true)), owner);
 }
 
 /** `tokenize`, in steps. */

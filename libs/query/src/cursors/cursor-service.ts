@@ -3,7 +3,7 @@ import type { Column, Result, Statement } from '#engines/contract.js';
 import { invalidRequest, OutriggerError, unsupported } from '#errors/errors.js';
 import { paced } from '#memory/pace.js';
 import { singleTable } from '#engines/sql/classify.js';
-import { statementTokens } from '#engines/sql/compile.js';
+import { readTokens } from '#engines/sql/tokens.js';
 import type { JsonObject } from '#engines/values/json.js';
 import { RowWriter } from '#engines/values/row-writer.js';
 import { serverOf, type FetchAnswer, type Origin } from '../answers.js';
@@ -44,7 +44,7 @@ export class CursorService {
       // Its rows are made as they are fetched, in a transaction that would let it write.
       throw invalidRequest('A cursor on a statement declared read needs a read-only session, or none.');
     }
-    const updatableTable = updatable ? tableToUpdate(call, statement) : undefined;
+    const updatableTable = updatable ? await tableToUpdate(call, statement) : undefined;
     if (updatable && (given ? given.options.readOnly : access === 'read')) {
       throw new OutriggerError('read_only', 'An updatable cursor cannot be read-only.');
     }
@@ -231,10 +231,10 @@ async function read(
   return { columns: open.cursor.columns, rows: rows.finish(), rowCount, position: moves.position };
 }
 
-function tableToUpdate(call: AdmittedCall, statement: Statement): string {
+async function tableToUpdate(call: AdmittedCall, statement: Statement): Promise<string> {
   if (call.readOnlyCaller) throw mayNotWrite();
   refuseIfProfileOnly(call);
-  const table = singleTable(statementTokens(statement.sql, call.datasource.engine.dialect));
+  const table = singleTable(await readTokens(statement.sql, call.datasource.engine.dialect.syntax, call));
   if (table === undefined)
     throw invalidRequest('An updatable cursor must read one table, with no join or grouping.');
   return table;

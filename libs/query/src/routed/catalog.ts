@@ -2,10 +2,9 @@
 import type { Description } from '#engines/contract.js';
 import { OutriggerError, unsupported } from '#errors/errors.js';
 import { paced } from '#memory/pace.js';
-import { tokenize } from '#engines/sql/tokens.js';
+import { readTokens } from '#engines/sql/tokens.js';
 import type { ParamStyle } from '#engines/sql/compile.js';
-import type { Call } from '../admission/call.js';
-import type { Datasource } from '../datasources/datasource.js';
+import type { AdmittedCall, Call } from '../admission/call.js';
 import type { Datasources } from '../datasources/datasources.js';
 import { describeRequest, metadataRequest } from '../requests.js';
 import { runRouted } from './run-routed.js';
@@ -32,7 +31,7 @@ export async function describe(
   const datasource = datasources.get(request.datasource);
   const call = incoming.admit(datasource, request.timeoutMs);
   const sql = profileOf(datasource, request)?.sql ?? request.sql ?? '';
-  const template = await paced(templateFor(call, request, placeholderStyle(datasource, sql)), call);
+  const template = await paced(templateFor(call, request, await placeholderStyle(call, sql)), call);
   const { text, verb, slots, keys } = template.compiled;
   const types = request.types && template.typesOf(request.types);
   const { params, columns } = await runRouted(call, {
@@ -59,11 +58,9 @@ export async function describe(
 }
 
 /** With no parameters to go by, the text itself says how they would be given. */
-export function placeholderStyle({ engine }: Datasource, sql: string): ParamStyle {
-  return sql.includes(':') &&
-    tokenize(sql, engine.dialect.syntax, true).some((token) => token.type === 'named')
-    ? 'named'
-    : 'positional';
+async function placeholderStyle(call: AdmittedCall, sql: string): Promise<ParamStyle> {
+  const tokens = sql.includes(':') ? await readTokens(sql, call.datasource.engine.dialect.syntax, call) : [];
+  return tokens.some((token) => token.type === 'named') ? 'named' : 'positional';
 }
 
 export async function readMetadata(

@@ -14,11 +14,10 @@ export interface Escape extends Pick<RoutineInvocation, 'schema' | 'name'> {
 }
 
 export function escapeOf({ dialect, routines }: Engine, { sql, compiled }: Template): Escape | undefined {
-  if (!routines || !sql.includes('{')) return undefined;
+  if (!routines || !compiled.isShortEscape) return undefined;
   const tokens = statementTokens(sql, dialect);
   const at = isSymbol(tokens[1], '?') && isSymbol(tokens[2], '=') ? 3 : 1;
-  if (!isSymbol(tokens[0], '{') || keywordOf(tokens[at]) !== 'CALL' || !isSymbol(tokens.at(-1), '}'))
-    return undefined;
+  if (keywordOf(tokens[at]) !== 'CALL' || !isSymbol(tokens.at(-1), '}')) return undefined;
   const body = tokens.slice(at + 1, -1);
   const qualified = isSymbol(body[1], '.');
   const [schema, name] = qualified ? [nameOf(body[0]), nameOf(body[2])] : [undefined, nameOf(body[0])];
