@@ -9,6 +9,7 @@ import { promisify } from 'node:util';
 import { loadSync } from '@grpc/proto-loader';
 import descriptor from 'protobufjs/ext/descriptor/index.js';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { startGrpc } from '../memory/raw-calls.js';
 import { until } from '../support/conditions.js';
 import { collect, connectGrpc, failureOf, RPCS } from '../support/grpc.js';
 import { startPostgres } from '../support/postgres.js';
@@ -241,16 +242,20 @@ describe('bad input', () => {
   );
 });
 
-describe('headers that libraries would not send', () => {
-  /** Resolves to the headers and the trailers of the answer, together. */
-  async function sendRaw(headers, sql = 'select pg_sleep(0.05)') {
+describe('calls that libraries would not send', () => {
+  function framed(sql, flag = 0) {
     const message = RPCS.Query.requestSerialize({ sql });
+    return Buffer.concat([Buffer.from([flag, 0, 0, 0, message.length]), message]);
+  }
+
+  /** Resolves to the headers and the trailers of the answer, together. */
+  async function sendRaw(headers, body = framed('select pg_sleep(0.05)')) {
     const session = connect(`http://${sidecar.grpcAddress}`);
     const usual = { ':method': 'POST', ':path': RPCS.Query.path, 'content-type': 'application/grpc' };
     const stream = session.request({ ...usual, ...headers });
     const answer = {};
     for (const event of ['response', 'trailers']) stream.on(event, (got) => Object.assign(answer, got));
-    stream.end(Buffer.concat([Buffer.from([0, 0, 0, 0, message.length]), message]));
+    stream.end(body);
     await once(stream.resume(), 'close');
     session.close();
     return answer;
@@ -266,9 +271,45 @@ describe('headers that libraries would not send', () => {
     expect(await sendRaw(headers)).toMatchObject(expected);
   });
 
+  // The statuses are those of release 0.1.0.
+  test.each([
+    ['an unknown compression', { 'grpc-encoding': 'snappy' }, framed('select 1', 1), '12'],
+    ['an unknown compression that is not used', { 'grpc-encoding': 'snappy' }, framed('select 1'), '0'],
+    ['a message that does not decompress', { 'grpc-encoding': 'gzip' }, framed('select 1', 1), '13'],
+    ['a message compressed as identity', { 'grpc-encoding': 'identity' }, framed('select 1', 1), '0'],
+    ['a compressed flag with no encoding', {}, framed('select 1', 1), '0'],
+    ['no message', {}, Buffer.alloc(0), '12'],
+    ['two messages', {}, Buffer.concat([framed('select 1'), framed('select 2')]), '12'],
+  ])('%s', async (_name, headers, body, status) => {
+    expect(await sendRaw(headers, body)).toMatchObject({
+      'grpc-status': status,
+      'grpc-accept-encoding': 'identity,deflate,gzip',
+    });
+  });
+
   test('an idempotency key that is not ASCII still counts', async () => {
-    const write = () => sendRaw({ 'idempotency-key': 'clé' }, 'insert into items values (77)');
+    const write = () => sendRaw({ 'idempotency-key': 'clé' }, framed('insert into items values (77)'));
     expect([await write(), await write()]).toMatchObject([{ 'grpc-status': '0' }, { 'grpc-status': '0' }]);
+  });
+});
+
+describe.each(['Query', 'StreamQuery'])('a large answer to %s that is not being read', (name) => {
+  const request = { sql: "select repeat('x', 1000) from generate_series(1, 3000)" };
+  const gauge = async (metric) => Number(new RegExp(`^${metric} (.*)`, 'm').exec(await sidecar.metrics())[1]);
+  const held = () => Promise.all(['outrigger_requests_in_flight', 'outrigger_memory_used_bytes'].map(gauge));
+  const released = () => until(async () => (await held()).every((value) => value === 0));
+
+  test('is given up when its caller leaves', async () => {
+    const answer = await startGrpc(sidecar, name, request);
+    expect(await gauge('outrigger_requests_in_flight')).toBe(1);
+    answer.hangUp();
+    await released();
+  });
+
+  test('is given up at its deadline, and never ends as OK', async () => {
+    const answer = await startGrpc(sidecar, name, request, { 'grpc-timeout': '1S' });
+    await released();
+    expect((await answer.read()).outcome).not.toBe('ok');
   });
 });
 

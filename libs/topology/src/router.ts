@@ -96,7 +96,7 @@ export class Router {
     return !this.paused && this.serves(server, access);
   }
 
-  /** Whether it is also as good as one that `acquire` would give now. */
+  /** Whether it is also as good as one that `request` would give now. */
   prefers(pooled: PooledConnection, access: Access): boolean {
     const { server } = pooled;
     if (!this.allows(pooled, access) || pooled.isRetired) return false;

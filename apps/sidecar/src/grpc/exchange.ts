@@ -4,12 +4,12 @@ import { pace } from '#memory/pace.js';
 import type { Delivery } from '#query/admission/reader-watch.js';
 import { OK } from './status.js';
 
-const HEADERS = { ':status': 200, 'content-type': 'application/grpc+proto' };
-const BEFORE_MESSAGES = {
-  ...HEADERS,
+const HEADERS = {
+  ':status': 200,
+  'content-type': 'application/grpc+proto',
   'grpc-accept-encoding': 'identity,deflate,gzip',
-  'grpc-encoding': 'identity',
 };
+const BEFORE_MESSAGES = { ...HEADERS, 'grpc-encoding': 'identity' };
 // Node would add `endStream` to its copy of these, which is slow.
 const TRAILERS_FOLLOW = { endStream: false, waitForTrailers: true, sendDate: false };
 

@@ -2,11 +2,11 @@
 import type { ServerHttp2Stream } from 'node:http2';
 import { promisify } from 'node:util';
 import { gunzip, gunzipSync, inflate, inflateSync } from 'node:zlib';
-import { invalidRequest } from '#errors/errors.js';
+import { status } from '@grpc/grpc-js';
 import type { Admission } from '#query/admission/admission.js';
 import type { Call } from '#query/admission/call.js';
 import { costOf, cutOff, Intake, SMALL_REQUEST_BYTES } from '#query/admission/intake.js';
-import { FarTooLargeError } from './status.js';
+import { FramingError } from './status.js';
 
 const PREFIX_BYTES = 5;
 const EMPTY: Buffer = Buffer.alloc(0);
@@ -50,9 +50,10 @@ export class MessageReader {
       return buffered.subarray(PREFIX_BYTES);
     }
     const message = await this.next(true);
-    if (!message) throw invalidRequest('The call has no message.');
+    if (!message) throw new FramingError(status.UNIMPLEMENTED, 'The call has no message.');
     while (!this.ended && this.buffered.length === 0) await this.more(true);
-    if (this.buffered.length > 0) throw invalidRequest('The call has more than one message.');
+    if (this.buffered.length > 0)
+      throw new FramingError(status.UNIMPLEMENTED, 'The call has more than one message.');
     return message;
   }
 
@@ -63,7 +64,7 @@ export class MessageReader {
     while (this.buffered.length < PREFIX_BYTES && !this.ended) await this.more(first);
     if (this.buffered.length === 0) return undefined;
     if (this.buffered.length < PREFIX_BYTES) throw cutOff();
-    const compressed = this.buffered[0] === 1;
+    const compressed = this.buffered[0] === 1 && this.encoding !== 'identity';
     const size = this.buffered.readUInt32BE(1);
     this.buffered = this.buffered.subarray(PREFIX_BYTES);
     this.checkSize(size);
@@ -92,14 +93,15 @@ export class MessageReader {
     const refusal = this.admission.checkSize(this.call, bytes);
     if (!refusal) return;
     throw bytes > 2 * this.admission.requestBytes
-      ? new FarTooLargeError(refusal.code, refusal.message)
+      ? new FramingError(status.RESOURCE_EXHAUSTED, refusal.message, refusal.code)
       : refusal;
   }
 
   private async inflate(intake: Intake, first: boolean): Promise<Buffer> {
     const { admission, call } = this;
     const inflater = INFLATERS.get(this.encoding);
-    if (!inflater) throw invalidRequest('A message can be compressed with gzip or deflate only.');
+    if (!inflater)
+      throw new FramingError(status.UNIMPLEMENTED, 'A message can be compressed with gzip or deflate only.');
     // zlib reads from another thread, so it gets no view of a spool.
     const packed = Buffer.from(intake.finish());
     intake.release();
@@ -114,7 +116,7 @@ export class MessageReader {
         return unpacked.finish();
       } catch (error) {
         if ((error as NodeJS.ErrnoException).code !== 'ERR_BUFFER_TOO_LARGE')
-          throw invalidRequest('The message could not be decompressed.');
+          throw new FramingError(status.INTERNAL, 'The message could not be decompressed.');
         const refusal = admission.checkSize(call, maxOutputLength + 1);
         if (refusal) throw refusal;
       }

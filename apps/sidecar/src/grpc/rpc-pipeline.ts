@@ -40,7 +40,12 @@ export class RpcPipeline {
       const call = admission.begin(method.operation, 'grpc');
       const hangUp = (): unknown => exchange.ended || call.hangUp();
       stream.on('close', hangUp);
-      const reader = new MessageReader(stream, String(headers['grpc-encoding']), admission, call);
+      const reader = new MessageReader(
+        stream,
+        String(headers['grpc-encoding'] ?? 'identity'),
+        admission,
+        call,
+      );
       const deadline = timeoutMs === Infinity ? undefined : new Deadline(call, exchange, timeoutMs);
       const send: Streams['send'] = (answer) => {
         if (Buffer.isBuffer(answer)) return exchange.write(answer);

@@ -48,8 +48,16 @@ const NO_ROWS = Buffer.alloc(0);
 
 const encodeProblem = encoderFor(messageType('Problem'));
 
-/** For a message of over twice the limit, to which the first release answered as gRPC libraries do. */
-export class FarTooLargeError extends OutriggerError {}
+/** A fault in how a message was sent, for which the gRPC protocol prescribes the status. */
+export class FramingError extends OutriggerError {
+  constructor(
+    readonly status: status,
+    detail: string,
+    code: ErrorCode = 'invalid_request',
+  ) {
+    super(code, detail);
+  }
+}
 
 export const OK = plainStatus(status.OK, 'OK');
 export const PAST_DEADLINE = plainStatus(status.DEADLINE_EXCEEDED, 'Deadline exceeded');
@@ -58,7 +66,7 @@ export const BAD_TIMEOUT = plainStatus(status.INTERNAL, 'Invalid grpc-timeout va
 export function statusOf(error: OutriggerError): OutgoingHttpHeaders {
   const usual = STATUS[error.code];
   const safe = INVITES_RETRY.has(usual) && !error.retryable ? status.FAILED_PRECONDITION : usual;
-  const code = error instanceof FarTooLargeError ? status.RESOURCE_EXHAUSTED : safe;
+  const code = error instanceof FramingError ? error.status : safe;
   const details = cut(`${error.code}: ${error.message}`, MAX_MESSAGE_BYTES);
   const trailers = plainStatus(code, details);
   trailers['grpc-status-details-bin'] = richStatus(code, details, problemOf(error)).toString('base64');
