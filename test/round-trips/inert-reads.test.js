@@ -1,5 +1,5 @@
 // The scrub skips its scan for a PREPARE only after reads that the catalog shows to run no other code.
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { until } from '../support/conditions.js';
 import { lacksPostgres, startPostgres } from '../support/postgres.js';
 import { startCounted } from './rig.js';
@@ -94,6 +94,7 @@ for (const version of [13, 18]) {
       const seeing = [
         "select current_setting('transaction_read_only')",
         "select setting from pg_settings where name = 'transaction_read_only'",
+        'show transaction_read_only',
         'select txid_current()',
         'select pg_current_xact_id()',
       ];
@@ -133,6 +134,23 @@ for (const version of [13, 18]) {
       }
     });
 
+    /** Runs `sql` until the connection has asked which reads are inert. */
+    async function untilSurveyed(sql) {
+      let surveys = 0;
+      for (const { client } of rig.relay.links)
+        client.on('data', (chunk) => (surveys += chunk.includes('everywhere')));
+      await until(async () => (await sidecar.rows(sql)) && surveys > 0, { intervalMs: 1 });
+    }
+
+    // No built-in function that runs SQL has the arguments of a cast.
+    test('a cast by a volatile built-in function keeps the scan for every read', async () => {
+      await untilUnscanned(PLAIN);
+      await direct('create cast (int8 as bool) with function pg_try_advisory_lock(int8)');
+      onTestFinished(() => direct('drop cast (int8 as bool)'));
+      await untilSurveyed('select id::int8::bool from plain');
+      expect(await scans(PLAIN)).toBe(true);
+    });
+
     const REWRITE = `'a'::tsquery ### 'select ''a''::tsquery, hide()::text::tsquery'`;
     const operator = (left, fn) =>
       `create operator ### (leftarg = ${left}, rightarg = text, function = ${fn})`;
@@ -151,11 +169,8 @@ for (const version of [13, 18]) {
       ],
     ])('an operator on %s keeps the scan for every read', async (_, ddl, sql) => {
       await direct(`drop operator if exists ### (int, text), ### (tsquery, text); ${ddl}`);
-      let surveys = 0;
-      for (const { client } of rig.relay.links)
-        client.on('data', (chunk) => (surveys += chunk.includes('everywhere')));
       await direct('delete from armed');
-      await until(async () => (await sidecar.rows(sql)) && surveys > 0, { intervalMs: 1 });
+      await untilSurveyed(sql);
       expect([await scans(sql), await scans(PLAIN)]).toEqual([true, true]);
       await direct('insert into armed values (true)');
       await sidecar.rows(sql);

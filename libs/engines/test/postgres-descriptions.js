@@ -88,6 +88,18 @@ const CHANGES = {
     '0.123456789012',
     'drop function shown; create function late.shown(float8) returns text language sql as $$ select $1::text $$',
   ],
+  'a function fits better through a new default': [
+    `create function late.which(text) ${returning('late')}; create function early.which(text, int) ${returning('early')}`,
+    'select which(?)',
+    'a',
+    `create or replace function early.which(text, int = 0) ${returning('early')}`,
+  ],
+  "a domain hides a table's type": [
+    'create table late.pair (a int, b int)',
+    'select ?::pair::text',
+    '(01,2)',
+    'create domain early.pair as text',
+  ],
   'a domain hides another': [
     'create domain late.amount as numeric(9, 1)',
     'select ?::amount::text',
@@ -131,6 +143,26 @@ const RARE_CHANGES = {
   ],
 };
 
+const READER = 'create role reader; grant reader to app';
+
+/** The same, for what neither the server nor a sentinel notices. Its SQL runs as the superuser. */
+const UNWATCHED_CHANGES = {
+  'a role loses the membership that a row policy asks for': [
+    `${READER}; ${PEOPLE}; grant select on people to app; alter table people enable row level security;
+      create policy readers on people to reader using (true)`,
+    BY_NAME,
+    'Ann',
+    'revoke reader from app',
+  ],
+  'a function changes behind an immutable one': [
+    `create function late.rate() ${returning('old')};
+      create function late.fixed() returns text immutable language plpgsql as 'begin return rate(); end'`,
+    'select fixed() || ?',
+    '',
+    `create or replace function late.rate() ${returning('new')}`,
+  ],
+};
+
 export function descriptionTests(harness) {
   const asAdmin = (sql) => harness.servers.primary.query(sql);
   const outside = (sql) => asAdmin(`set role app; set search_path = ${PATH}; ${sql}`);
@@ -142,6 +174,7 @@ export function descriptionTests(harness) {
   describe('a remembered description', () => {
     beforeEach(async () => {
       await asAdmin(`create extension if not exists citext; drop schema if exists early, late, apart cascade;
+        drop role if exists reader;
         ${['early', 'late', 'apart'].map((name) => `create schema ${name} authorization app`).join(';')}`);
       // No case may pass because time did.
       now = 0;
@@ -149,13 +182,13 @@ export function descriptionTests(harness) {
     });
     afterEach(() => vi.restoreAllMocks());
 
-    async function follows([schema, sql, value, ddl], afterMs) {
-      await outside(schema);
+    async function follows([schema, sql, value, ddl], afterMs, migrate = outside) {
+      await migrate(schema);
       const client = await connect();
       const read = async (options) => (await client.borrow(sql, [value], options)).rows;
       const before = await directly(sql, value);
       for (let run = 0; run < 7; run++) expect(await read({ readOnly: run % 2 === 0 })).toEqual(before);
-      await outside(ddl);
+      await migrate(ddl);
       now += afterMs;
       const after = await directly(sql, value);
       expect(after).not.toEqual(before);
@@ -167,6 +200,57 @@ export function descriptionTests(harness) {
     it.each(Object.keys(RARE_CHANGES))('gives way within a second when %s', (name) =>
       follows(RARE_CHANGES[name], 1000),
     );
+
+    it.each(Object.keys(UNWATCHED_CHANGES))('gives way within 10 seconds when %s', (name) =>
+      follows(UNWATCHED_CHANGES[name], 10_000, (sql) => asAdmin(`set search_path = ${PATH}; ${sql}`)),
+    );
+
+    it('is renewed with no look-up, and leaves nothing more on the server', async () => {
+      await outside(PEOPLE);
+      const client = await connect();
+      const prepared = () => client.borrow('select count(*)::int from pg_prepared_statements');
+      await client.borrow(BY_NAME, ['Ann']);
+      await prepared();
+      const { rows } = await prepared();
+      now += 10_000;
+      const send = vi.spyOn(Wire.prototype, 'send');
+      for (let run = 0; run < 2; run++) await client.borrow(BY_NAME, ['Ann']);
+      expect(send.mock.calls.map(([bytes]) => bytes.includes(BY_NAME.slice(0, -1)))).toEqual([
+        true,
+        false,
+        false,
+      ]);
+      expect(send.mock.calls[0][0].includes('jit')).toBe(false);
+      await prepared();
+      expect((await prepared()).rows).toEqual(rows);
+    });
+
+    it('has a write read its values as the types that they were encoded for', async () => {
+      const client = await connect();
+      const write = () => client.borrow('update kept set v = n <+> ?', ['YWJj']);
+      await outside(`create table late.kept as select 1 as n, '' as v;
+        create function late.shown(int, bytea) returns text language sql as $$ select $2::text $$;
+        create operator late.<+> (leftarg = int, rightarg = bytea, function = shown)`);
+      await write();
+      await outside(`create function late.shown(int, text) returns text language sql as $$ select $2 $$;
+        create operator late.<+> (leftarg = int, rightarg = text, function = shown)`);
+      await write();
+      expect(await stored()).toEqual(['\\x616263']);
+      now += 1000;
+      await write();
+      expect(await stored()).toEqual(['YWJj']);
+    });
+
+    it('is not refused for good once its tables have grown too wide to watch', async () => {
+      const columns = (count, prefix) =>
+        Array.from({ length: count }, (_, at) => `${prefix}${at} int`).join();
+      await outside(`create table late.a (${columns(790, 'c')}); create table late.b (${columns(790, 'c')})`);
+      const client = await connect();
+      const read = async () => (await client.borrow('select count(*)::int from a, b')).rows;
+      await read();
+      await outside(`alter table a ${columns(100, 'add d')}`);
+      expect(await read()).toEqual([[0]]);
+    });
 
     /** Starts `work` while `ddl` is uncommitted, and commits once that makes it wait. */
     async function behind(ddl, work) {
@@ -293,6 +377,8 @@ export function descriptionTests(harness) {
         'select count(*) from other, lateral (table people) as p where name = ?',
         'with p as (select * from people) select count(*) from p where name = ?',
         'select (select count(*) from people where name = ?) from other order by n',
+        'select count(*) + 0. from people where name = ?',
+        `select count(*) from json_to_record('{"p": {"name": "Ann"}}') as x (n int, p late.people) where (p).name = ?`,
         "select count(*) where (row('Ann', 1)::late.people).name = ?",
         "select count(*) where (cast(row('Ann', 1) as people)).name = ?",
         "select count(*) where (late.people '(Ann,1)').name = ?",
@@ -322,14 +408,14 @@ export function descriptionTests(harness) {
         expect((await client.borrow(sql, ['a'])).rowCount).toBe(sql.startsWith('select') ? 0 : 1);
     });
 
-    it('stays through time, ANALYZE, VACUUM, a new index and DDL on another table', async () => {
+    it('stays through ANALYZE, VACUUM, a new index and DDL on another table', async () => {
       await outside(PEOPLE);
       const client = await connect();
       await client.borrow(BY_NAME, ['Ann']);
       const send = vi.spyOn(Wire.prototype, 'send');
       await asAdmin('vacuum full analyze late.people');
       await outside('create index on people (name); create table early.other (id int)');
-      now += 60_000;
+      now += 9000;
       expect((await client.borrow(BY_NAME, ['Ann'])).rows).toEqual([[1]]);
       expect(send).toHaveBeenCalledTimes(1);
     });
@@ -417,6 +503,22 @@ export function descriptionTests(harness) {
       expect(await outside('select id, v::text from kept where v is not null')).toEqual([
         { id: 4, v: '\\x00ff' },
       ]);
+    });
+
+    it.each([
+      ['was refused', (client, sql) => expect(client.borrow(sql, ['no base64!'])).rejects.toThrow()],
+      ['opened a transaction', (client, sql) => inTransaction(() => client.run(sql, ['AP8=']))(client)],
+    ])('does not outlive a migration that is undone, if its write %s meanwhile', async (_, meanwhile) => {
+      await outside('create table late.kept (v text)');
+      const client = await connect();
+      const sql = 'insert into kept (v) values (?)';
+      // Its sentinel is the other's too, and holds again in the end.
+      await client.borrow('insert into kept values (?)', ['a']);
+      await outside('alter table kept alter v type bytea using null');
+      for (let run = 0; run < 2; run++) await meanwhile(client, sql);
+      await outside('delete from kept; alter table kept alter v type text');
+      await client.borrow(sql, ['YWJj']);
+      expect(await stored()).toEqual(['YWJj']);
     });
 
     it('is not used once a session has changed what its names mean', async () => {

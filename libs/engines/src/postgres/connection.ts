@@ -142,7 +142,7 @@ export class PostgresConnection implements Connection {
     for (let tries = 1; ; tries++, plan = undefined) {
       const remembered = plan !== undefined;
       plan ??= await this.planner.plan(statement, options, cacheable, tries === 1);
-      if (plan.name && !remembered) this.inertReads.forget(statement.sql);
+      if (plan.name && !remembered && !plan.isRenewed) this.inertReads.forget(statement.sql);
       const rewritten = statement.lists && this.planner.relist(statement, plan);
       if (rewritten) return this.execute(rewritten, given);
       const encoding = this.encodeAhead(statement.params, plan.params, statement);

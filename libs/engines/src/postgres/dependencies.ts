@@ -19,7 +19,7 @@ const digestOf = (fields: string, rows: string): string =>
 // The cast keeps the planner from the index of OIDs.
 const functionsDigest = (names: string, schemas: string): string =>
   digestOf(
-    'oid, proname, pronamespace',
+    'oid, proname, pronamespace, pronargdefaults, provariadic, proargnames',
     `pg_catalog.pg_proc where proname ${EQUALS} any (${names}) and pronamespace ${EQUALS} any (${schemas}::pg_catalog.oid[])
       and oid::pg_catalog.int8 operator(pg_catalog.>=) 16384`,
   );
@@ -37,8 +37,8 @@ const RULES = `pg_catalog.md5(pg_catalog.concat(pg_catalog.current_schemas(false
   )}))`;
 
 /**
- * For the words of a statement (`$1`), those that it calls (`$2`), those that it may call (`$3`), and those that may
- * name rows (`$4`). Types are followed into their elements and fields. The sub-selects hide the values from the
+ * For the words of a statement (`$1`), those that it calls (`$2`), those that it may call (`$3`), those that may
+ * name rows (`$4`), and those of them that stand for a type (`$5`). Types are followed into their elements and fields. The sub-selects hide the values from the
  * planner, which then keeps one plan.
  */
 export const LOOK_UP = `
@@ -87,7 +87,7 @@ export const LOOK_UP = `
       from relations where pg_catalog.pg_table_is_visible(oid)
       union all
       select pg_catalog.format('pg_catalog.format_type(%L, null) ${EQUALS} %L', oid, pg_catalog.format_type(oid, null))
-      from types where typrelid = 0
+      from types where typrelid = 0 or typname = any ((select $5)::name[])
       order by 1) as conditions,
     pg_catalog.quote_literal(nullif(names, '{}')) as functions,
     pg_catalog.quote_literal(schemas.ids) as schemas,
@@ -110,8 +110,8 @@ export interface Dependencies {
   rules: string;
 }
 
-/** What the words at a point of a statement stand for. A `condition` is a join's. */
-type Place = 'relations' | 'condition' | 'cast' | 'values';
+/** What the words at a point of a statement stand for. A `condition` is a join's, and `columns` may have types. */
+type Place = 'relations' | 'condition' | 'cast' | 'columns' | 'values';
 
 export interface SentinelText {
   sql: string;
@@ -128,7 +128,14 @@ export function wordsToLookUp(sql: string): string[][] | undefined {
   const quoted = tokens
     .filter(({ type, text }) => type === 'string' && text.length <= MAX_NAME_LITERAL)
     .flatMap(({ text }) => namesIn(tokenize(text.slice(text.indexOf("'") + 1, -1), dialect.syntax)).names);
-  return [[...names, ...quoted], called, functions, namesIn(mayNameRows(tokens)).names];
+  const { relations, types } = mayNameRows(tokens);
+  return [
+    [...names, ...quoted],
+    called,
+    functions,
+    namesIn([...relations, ...types]).names,
+    namesIn(types).names,
+  ];
 }
 
 const BEFORE_RELATIONS = new Set(['FROM', 'JOIN', 'INTO', 'UPDATE', 'TABLE', 'USING']);
@@ -140,19 +147,25 @@ const BEFORE_NESTED_RELATIONS = new Set(['FROM', 'JOIN', 'USING', 'ONLY', ',', '
  * Leaves out the words that stand where no relation or type can. Reading a table's columns can wait for a lock on it,
  * and a column is often called like a table that its statement has nothing to do with.
  */
-function mayNameRows(tokens: readonly Token[]): Token[] {
+function mayNameRows(tokens: readonly Token[]): { relations: Token[]; types: Token[] } {
+  // A number can end with its point.
+  const isQualified = (at: number): boolean =>
+    isSymbol(tokens[at - 1], '.') && tokens[at - 2]?.type !== 'number';
   const words = tokens.map((token, at) =>
-    token.type === 'symbol' ? token.text : isSymbol(tokens[at - 1], '.') ? '' : (keywordOf(token) ?? ''),
+    token.type === 'symbol' ? token.text : isQualified(at) ? '' : (keywordOf(token) ?? ''),
   );
   const outer: Place[] = [];
   let place: Place = 'values';
   let inType = false;
-  return tokens.filter((_, at) => {
+  const relations: Token[] = [];
+  const types: Token[] = [];
+  for (const [at, token] of tokens.entries()) {
     const [before = '', word = '', after] = [words[at - 1], words[at], words[at + 1]];
     if (word === '(') {
       outer.push(place);
       if (before === 'CAST' || before === 'TREAT') place = 'cast';
-      else if (place !== 'relations' || !BEFORE_NESTED_RELATIONS.has(before)) place = 'values';
+      else if (place !== 'relations') place = 'values';
+      else if (!BEFORE_NESTED_RELATIONS.has(before)) place = 'columns';
     } else if (word === ')') place = outer.pop() ?? 'relations';
     else if (BEFORE_RELATIONS.has(word) || (word === ',' && place === 'condition')) place = 'relations';
     else if (BEFORE_VALUES.has(word)) place = 'values';
@@ -160,10 +173,13 @@ function mayNameRows(tokens: readonly Token[]): Token[] {
     inType =
       before === '::' ||
       (before === 'AS' && place === 'cast') ||
+      (place === 'columns' && tokens[at - 1]!.type !== 'symbol') ||
       (inType && (word === '.' || before === '.'));
     const typesLiteral = tokens[at + (after === '.' ? 3 : 1)]?.type === 'string';
-    return inType || typesLiteral || (place === 'relations' && after !== '=');
-  });
+    if (inType || typesLiteral) types.push(token);
+    else if (place === 'relations' && after !== '=') relations.push(token);
+  }
+  return { relations, types };
 }
 
 /** Undefined if there is too much to watch. */

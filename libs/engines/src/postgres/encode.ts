@@ -77,7 +77,7 @@ function checkLists(
   }
 }
 
-function isText({ base }: PgType): boolean {
+export function isText({ base }: PgType): boolean {
   return TEXT_TYPES.has(base) || base === 'citext';
 }
 

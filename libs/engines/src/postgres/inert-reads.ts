@@ -17,7 +17,7 @@ const MAX_WATCHED = 2000;
 const NEVER_INERT = /\b(insert|update|delete|merge|into|share)\b|\bu&"/i;
 /** A shared write is read-only and rolled back, which these would show. A setting with a dot is the application's. */
 const SEES_TRANSACTION =
-  /\b(txid_current|pg_current_xact_id|pg_settings|current_setting(?!\s*\(\s*'\w+\.))\b/i;
+  /\b(show|txid_current|pg_current_xact_id|pg_settings|current_setting(?!\s*\(\s*'\w+\.))\b/i;
 
 /** By its source, which an alias shares. Only some of these are volatile. */
 const runsSql = (proc: string): string => `${proc}.prosrc ~ '_to_xml|^ts_stat|^tsquery_rewrite_query'`;

@@ -10,7 +10,14 @@ import { Messages, SCRATCH } from './messages.js';
 import { Output } from './output.js';
 import type { Prelude } from './prelude.js';
 import { lastTypesOf } from './remembered-types.js';
-import { guardFor, hasClockLiteral, TypeHints, type Plan, type StatementCache } from './statements.js';
+import {
+  guardFor,
+  hasClockLiteral,
+  pinsFor,
+  TypeHints,
+  type Plan,
+  type StatementCache,
+} from './statements.js';
 import type { Sentinel } from './sentinels.js';
 import type { Stage } from './run.js';
 import type { Field, TypeCatalog } from './types.js';
@@ -72,7 +79,7 @@ export class Planner {
     const plan = this.statements.get(sql);
     // This text would give way to another, so its sentinels would not run.
     if (plan && lists?.provisional && listsMisfit(lists, plan.params)) return undefined;
-    return plan?.sentinels && plan;
+    return plan;
   }
 
   startMessages(): Messages {
@@ -135,7 +142,8 @@ export class Planner {
     try {
       // It is not worth waiting for DDL.
       const { error } = await this.connection.exchange(new Messages().command('SET lock_timeout = 1'));
-      if (!error) await this.remember(statement);
+      const plan = error ? undefined : await this.remember(statement);
+      if (plan) await this.confirm(statement.sql, plan);
     } catch (error) {
       if (!(error instanceof OutriggerError)) throw error;
     }
@@ -183,16 +191,43 @@ export class Planner {
     return { typeIds, params: assumed, guardTypeIds: guards ? guardFor(assumed) : undefined };
   }
 
+  /** Runs the sentinels of a plan that has no run of its own to go with. */
+  private async confirm(sql: string, plan: Plan): Promise<void> {
+    const messages = new Messages();
+    for (const { bytes } of plan.sentinels!) messages.bytes(bytes);
+    const { error } = await this.connection.exchange(messages);
+    if (!error) plan.isConfirmed = true;
+    else if (mayBeStale(error)) {
+      this.statements.evictAll();
+      this.statements.leaveOut(sql);
+    }
+  }
+
+  /** Has the server read a statement anew. Its sentinels stay, which saves the look-up. */
+  private async renew(sql: string, { name, sentinels }: Plan): Promise<Plan> {
+    try {
+      const exchange = await this.connection.exchange(describing(this.startMessages(), sql, name));
+      const plan = { ...watchedPlan(await this.described(exchange), name, sentinels!), isRenewed: true };
+      this.statements.renew(sql, plan);
+      return plan;
+    } catch (error) {
+      this.statements.evict(sql);
+      throw error;
+    }
+  }
+
   /** Describes a statement, and keeps that with its sentinels. Undefined if it can have none. */
   private async remember({ sql, verb }: Pick<Statement, 'sql' | 'verb'>): Promise<Plan | undefined> {
     const { statements } = this;
+    const earlier = statements.watched(sql);
+    if (earlier) return this.renew(sql, earlier);
     if (!this.canLookUp || !statements.admits(sql)) return undefined;
     const name = verb === 'select' && !hasClockLiteral(sql) ? statements.nextName() : undefined;
     const sentinels: Sentinel[] = [];
     let plan: Plan | undefined;
     try {
       const description = await this.describeWatched(sql, name, sentinels);
-      plan = description && { name, params: description.params, shape: description.shape, sentinels };
+      plan = description && watchedPlan(description, name, sentinels);
     } finally {
       if (!plan) statements.discard({ name, sentinels });
     }
@@ -263,6 +298,22 @@ export class Planner {
   }
 }
 
+function watchedPlan(
+  { params, shape }: Described,
+  name: string | undefined,
+  sentinels: readonly Sentinel[],
+): Plan {
+  return {
+    name,
+    params,
+    typeIds: name ? undefined : pinsFor(params),
+    shape,
+    sentinels,
+    isConfirmed: false,
+    isRenewed: false,
+  };
+}
+
 function describing(messages: Messages, sql: string, name = SCRATCH, typeIds?: readonly number[]): Messages {
   return messages.close(name).parse(name, sql, typeIds).describeStatement(name);
 }
@@ -273,7 +324,9 @@ function mustBeStale(error: Error): boolean {
   return native?.code === '26000' || native?.routine === 'RevalidateCachedQuery';
 }
 
-/** Errors that an out-of-date parameter type can cause, before anything has run. A dropped one gives XX000. */
+/** Errors that an out-of-date parameter type or sentinel can cause, before anything has run. A dropped type gives XX000. */
 function mayBeStale(error: Error): boolean {
-  return mustBeStale(error) || /^(22|23|3F|42|XX000)/.test((error as OutriggerError).native?.code ?? '');
+  return (
+    mustBeStale(error) || /^(22|23|3F|42|54011|XX000)/.test((error as OutriggerError).native?.code ?? '')
+  );
 }

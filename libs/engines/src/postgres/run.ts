@@ -47,6 +47,7 @@ export class Run extends Exchange {
 
   override ready(): void {
     if (!this.error) for (const sentinel of this.sentinels) sentinel.passed(this.sentAt);
+    if (this.plan.sentinels && this.stage === 'execute') this.plan.isConfirmed = true;
     super.ready();
   }
 }

@@ -4,7 +4,7 @@ import { Lru } from '../lru.js';
 import { tokenize } from '../sql/tokens.js';
 import type { Json } from '../values/json.js';
 import { dialect } from './dialect.js';
-import { dependsOnType } from './encode.js';
+import { dependsOnType, isText } from './encode.js';
 import type { Messages } from './messages.js';
 import { Sentinels, type Sentinel } from './sentinels.js';
 import type { PgType, Shape, TypeCatalog } from './types.js';
@@ -20,13 +20,18 @@ export interface Plan {
   guardTypeIds?: readonly number[];
   /** They fail if anything that this description rests on has changed. */
   sentinels?: readonly Sentinel[];
+  /**
+   * Its sentinels have passed since it was described. Until then they may stand for another state of the catalog,
+   * and would pass once that is back.
+   */
+  isConfirmed?: boolean;
+  /** It follows an earlier description, with the same name and sentinels. */
+  isRenewed?: boolean;
   shape?: Shape;
 }
 
 /** How long an answer from the catalog counts, where nothing tells of a change. */
 export const MAX_AGE_MS = 10_000;
-/** In case a description rests on something that its sentinels do not cover. */
-const MAX_WATCHED_AGE_MS = 300_000;
 /** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
 const REPLACE_INTERVAL_MS = 250;
 const MAX_SQL_LENGTH = 16 * 1024;
@@ -34,8 +39,9 @@ const CLOCK_WORD = /(?<![a-z])(?:now|today|tomorrow|yesterday)(?![a-z])/i;
 
 /**
  * The statements that one connection remembers between borrowers. The server keeps a prepared statement's parameter
- * types through DDL, and its names when new objects hide them, so none is used without its sentinels. Only reads are
- * prepared: of a write, only the description is kept.
+ * types through DDL, and its names when new objects hide them, so none is used without its sentinels. Nothing tells of
+ * some changes, such as a role's losing a membership that a row policy asks for, so none is used for long either.
+ * Only reads are prepared: of a write, only the description is kept.
  */
 export class StatementCache {
   readonly sentinels = new Sentinels(
@@ -61,17 +67,22 @@ export class StatementCache {
     );
   }
 
-  /** One without `sentinels` is from `leaveOut`. */
+  /** A plan that can be used as it is. */
   get(sql: string): Plan | undefined {
     const entry = this.entries.get(sql);
-    if (!entry || entry.expiresAt > performance.now()) return entry?.plan;
-    this.entries.evict(sql);
-    return undefined;
+    return entry?.plan.isConfirmed && entry.expiresAt > performance.now() ? entry.plan : undefined;
+  }
+
+  /** A plan that has sentinels, whatever its age. */
+  watched(sql: string): Plan | undefined {
+    const plan = this.entries.get(sql)?.plan;
+    return plan?.sentinels && plan;
   }
 
   /** Whether a statement is worth remembering now. */
   admits(sql: string): boolean {
-    if (this.get(sql)) return false;
+    const entry = this.entries.get(sql);
+    if (entry) return entry.plan.sentinels !== undefined || entry.expiresAt <= performance.now();
     return this.entries.size < this.capacity || performance.now() - this.addedAt >= REPLACE_INTERVAL_MS;
   }
 
@@ -84,14 +95,19 @@ export class StatementCache {
     return `${this.prefix}${++this.named}`;
   }
 
-  set(sql: string, plan: Plan, maxAgeMs = MAX_WATCHED_AGE_MS): void {
+  set(sql: string, plan: Plan): void {
     this.addedAt = performance.now();
-    this.entries.set(sql, { plan, expiresAt: this.addedAt + maxAgeMs });
+    this.entries.set(sql, { plan, expiresAt: this.addedAt + MAX_AGE_MS });
+  }
+
+  /** For a plan that takes over what its `watched` one holds on the server. */
+  renew(sql: string, plan: Plan): void {
+    Object.assign(this.entries.get(sql)!, { plan, expiresAt: performance.now() + MAX_AGE_MS });
   }
 
   /** For a statement whose sentinels could not be made. It is not admitted again for a while. */
   leaveOut(sql: string): void {
-    this.set(sql, { params: [] }, MAX_AGE_MS);
+    this.set(sql, { params: [] });
   }
 
   evict(sql: string): void {
@@ -134,6 +150,16 @@ export function hasClockLiteral(sql: string): boolean {
 /** The `guardTypeIds` for remembered types. */
 export function guardFor(types: Plan['params']): number[] | undefined {
   return types.length > 0 ? types.map((type) => type?.typeId ?? 0) : undefined;
+}
+
+/**
+ * The `typeIds` for a remembered write. What was encoded as text, bytes, JSON or an array must be read as that, even
+ * if a new operator would now give it another type. The rest is left open, so that no old type can round a value.
+ */
+export function pinsFor(types: Plan['params']): number[] {
+  return types.map((type) =>
+    type && (type.array || type.kind === 'binary' || type.kind === 'json' || isText(type)) ? type.typeId : 0,
+  );
 }
 
 const HINTS = 500;
