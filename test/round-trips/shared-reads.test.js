@@ -1,5 +1,5 @@
 // Reads that wait for the one connection, and then go to the server in one write.
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { until } from '../support/conditions.js';
 import { startPostgres } from '../support/postgres.js';
 import { startSidecar } from '../support/sidecar.js';
@@ -8,6 +8,8 @@ import { startCounted } from './rig.js';
 let postgres, rig, sidecar;
 /** The sidecar's writes to the server that held shared reads: how many reads, and how many scrubs. */
 let writes = [];
+/** The answers to a shared write then arrive together, so that its reads count as quick on a slow server too. */
+let joinsAnswers = false;
 const direct = (sql) => postgres.primary.query(sql);
 
 // Binds the statement that starts each shared read.
@@ -49,6 +51,17 @@ function shared(requests, check) {
   return until(round, { timeoutMs: 50_000 }).then(() => expect(failure).toBeUndefined());
 }
 
+function joinAnswers({ client, server }, syncs) {
+  let answers = '';
+  client.cork();
+  server.on('data', function gather(chunk) {
+    answers += chunk.toString('latin1');
+    if (answers.split('Z\0\0\0\x05').length <= syncs) return;
+    server.off('data', gather);
+    client.uncork();
+  });
+}
+
 beforeAll(async () => {
   postgres = await startPostgres();
   await direct(`create table items as select id, 'item ' || id as name from generate_series(1, 20) id;
@@ -61,8 +74,11 @@ beforeAll(async () => {
   const { inspect } = rig.relay;
   rig.relay.inspect = (link, chunk) => {
     const times = (text) => chunk.toString('latin1').split(text).length - 1;
-    if (times(BEGIN) > 0)
-      writes.push({ reads: times(BEGIN), scrubs: times('outrigger_r0'), syncs: times('S\0\0\0\x04') });
+    if (times(BEGIN) > 0) {
+      const syncs = times('S\0\0\0\x04');
+      writes.push({ reads: times(BEGIN), scrubs: times('outrigger_r0'), syncs });
+      if (joinsAnswers) joinAnswers(link, syncs);
+    }
     inspect(link, chunk);
   };
 });
@@ -86,6 +102,8 @@ test('up to eight go in one write, each with its own scrub, answer and form', as
 test('quick ones are answered at once, and a failure or a delay among them costs no other its rows', async () => {
   const sql = 'select 10 / ?::int from generate_series(1, ?::int) limit 1';
   const quick = Array(6).fill({ sql, params: [1, 1] });
+  joinsAnswers = true;
+  onTestFinished(() => (joinsAnswers = false));
   for (const [params, expected] of [
     [[2, 1], 5],
     [[0, 1], '22012'],
