@@ -53,6 +53,8 @@ const WORK = {
     title: 'REST, one row, 1,000 clients',
     rows: 1,
     clients: 1000,
+    // The second sidecar is new, and must not still be compiling when the first no longer is.
+    warmUpSeconds: 6,
     who: ['rest', 'peer', 'uncrowded'],
   },
   rows: { title: 'REST, 1,000 rows, 8 clients', rows: 1000, clients: 8, who: ['rest', 'peer', 'postgresJs'] },
@@ -107,7 +109,7 @@ async function measure({ pid, run }, work, databasePid) {
 /** The contenders take turns, so that a slow spell of the machine falls on all of them. */
 async function compare(work, contenders, databasePid) {
   const runs = contenders.map(() => []);
-  for (const { run } of contenders) await run(work, WARM_UP_SECONDS);
+  for (const { run } of contenders) await run(work, work.warmUpSeconds ?? WARM_UP_SECONDS);
   for (let round = 0; round < Number(options.rounds); round++) {
     for (const [index, contender] of contenders.entries())
       runs[index].push(await measure(contender, work, databasePid));
