@@ -2,7 +2,7 @@ apiVersion: v2
 name: example
 description: An application's own chart, with Outrigger added from the library chart
 type: application
-version: 0.1.0
+version: 0.2.0
 dependencies:
   - name: outrigger-sidecar
-    version: 0.1.0
+    version: 0.2.0

@@ -2,5 +2,5 @@ apiVersion: v2
 name: outrigger-sidecar
 description: Templates that add Outrigger to any pod
 type: library
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0

@@ -35,7 +35,7 @@ spec:
       terminationGracePeriodSeconds: 60
       initContainers:
         - name: outrigger
-          image: example.com/outrigger:0.1.0
+          image: example.com/outrigger:0.2.0
           # This makes it a sidecar: it starts before the application, and stops after it.
           restartPolicy: Always
           env:

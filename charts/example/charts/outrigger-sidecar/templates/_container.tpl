@@ -26,7 +26,7 @@ The shared Deployment adds "shared" true, which opens the data ports.
   {{- if $image.digest }}
   image: {{ printf "%s@%s" $repository $image.digest | quote }}
   {{- else }}
-  image: {{ printf "%s:%v" $repository ($image.tag | default "0.1.0") | quote }}
+  image: {{ printf "%s:%v" $repository ($image.tag | default "0.2.0") | quote }}
   {{- end }}
   imagePullPolicy: {{ $image.pullPolicy | default "IfNotPresent" }}
   {{- if $native }}
