@@ -264,6 +264,22 @@ for (const [name, engine] of Object.entries(ENGINES)) {
       },
     );
 
+    test.skipIf(name !== 'mariadb')('a result can pass its limit inside a large JSON cell', async () => {
+      const limited = await startSidecar({
+        yaml: JSON.stringify({
+          limits: { resultBytes: 2 ** 20 },
+          datasources: { default: { url: database.url(), pool: { max: 1 }, cancelGraceMs: 10_000 } },
+        }),
+      });
+      onTestFinished(() => limited.stop());
+      const connection = await until(() => limited.rows('select connection_id()'));
+      for (const size of [20_000, 50_000, 170_000, 333_000, 700_000]) {
+        const sql = `select json_array(repeat('x', ${size})), json_array(repeat('z', 250000)) from seq_1_to_9`;
+        expect((await limited.query(sql)).body.code).toBe('result_too_large');
+        expect(await limited.rows('select connection_id()')).toEqual(connection);
+      }
+    });
+
     test.skipIf(name !== 'postgres')('a batch too long to keep means what a short one does', async () => {
       const COUNT = 10_500;
       await direct('create table counted (id int primary key)');

@@ -80,7 +80,8 @@ export class Wire {
   /** Reads on to the end of the exchange, however slow its consumer. */
   unthrottle(exchange: Exchange): void {
     exchange.throttled = false;
-    this.readOn();
+    // A row that passes a limit cancels its statement, and so this can be called in the middle of a read.
+    queueMicrotask(() => this.readOn());
   }
 
   /** Leaves it to the server to close, so that its slot is free when this resolves. */
