@@ -20,6 +20,14 @@ test('many results are read whole, as the first release wrote them and as they a
   expect(read(answer)).toEqual(RESULTS);
 });
 
+test.each([1, 100_000])('rows that are not UTF-8 come back as they were, %i times over', (times) => {
+  const odd = Buffer.alloc(9 * times, Buffer.from('eda080c3a95c5cff61', 'hex'));
+  const all = [Buffer.concat([Buffer.from('["'), odd, Buffer.from('"]')]), Buffer.from('["after"]')];
+  const answer = Buffer.concat([...encodeResults(all.map((rows) => ({ columns: [], rows, rowCount: 1 })))]);
+  const results = atOnce(decodeResults(answer, (result) => result));
+  expect(results.map(({ rows }, index) => rows.equals(all[index]))).toEqual([true, true]);
+});
+
 test('an answer in a later format is not guessed at', () => {
   expect(() => read(Buffer.from('{"version":12,"results":[]}'))).toThrow('A newer release');
 });

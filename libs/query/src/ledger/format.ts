@@ -1,4 +1,5 @@
 // How answers are stored in the ledger. Every later release must read what this one wrote.
+import { isUtf8 } from 'node:buffer';
 import type { Result } from '#engines/contract.js';
 import { ByteWriter } from '#engines/values/byte-writer.js';
 import { endOfPiece, PIECE_BYTES } from '#engines/values/large-text.js';
@@ -66,7 +67,9 @@ export function* decodeResults(answer: Buffer, keep: (result: Result) => Result)
     for (; answer[at] !== QUOTE; yield) {
       const from = at;
       at = endOfPiece(answer, from);
-      end += answer.write(JSON.parse(`"${answer.toString('utf8', from, at)}"`) as string, end);
+      // MariaDB's text can hold surrogates, which are no UTF-8. Replacing them would overwrite unread bytes.
+      const encoding = isUtf8(answer.subarray(from, at)) ? 'utf8' : 'latin1';
+      end += answer.write(JSON.parse(`"${answer.toString(encoding, from, at)}"`) as string, end, encoding);
     }
     allRows.push(answer.subarray(start, end));
     if (text.length >= PIECE_BYTES) endWindow(false);
