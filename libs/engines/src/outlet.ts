@@ -26,7 +26,8 @@ export class Outlet {
         const piece = Buffer.allocUnsafe(Math.min(LARGE_PART_BYTES, part.length - at));
         noteBytesMoved(part.copy(piece, 0, at));
         await new Promise((resolve) => socket.write(piece, resolve));
-        await pace();
+        // Not after a short one: it is the end, or a later request, and neither is to wait for other large work.
+        if (piece.length === LARGE_PART_BYTES) await pace();
       }
     }
     this.queue = undefined;
