@@ -3,7 +3,7 @@ import { atOnce, paced, type Steps } from '#memory/pace.js';
 import type { Statement, WrittenLists } from '../contract.js';
 import { invalidRequest } from '#errors/errors.js';
 import { arrayInList, listsMisfit } from '../sql/lists.js';
-import { binaryParam, decodeAhead, decodedAhead, isLongString } from '../values/base64.js';
+import { binaryParam, decodeAhead, decodedAhead, decodeInSteps, isLongString } from '../values/base64.js';
 import {
   documentOf,
   ExactNumber,
@@ -14,6 +14,7 @@ import {
   textOf,
   type Json,
 } from '../values/json.js';
+import { PIECE_BYTES } from '../values/large-text.js';
 import { isJsonText, type WithForms } from '../values/text-forms.js';
 import { fromIso } from './datetime.js';
 import type { WireValue } from './messages.js';
@@ -145,17 +146,24 @@ function* largeLiteral(array: LargeJson, type: PgType, index: number, literal: b
   for (const window of array.windows()) {
     const texts: string[] = [];
     for (const [, item] of window) {
-      const isDimension = isLarge(item) && item.isArray && type.kind !== 'json';
-      texts.push(
-        isDimension
-          ? yield* largeLiteral(item, type, index, literal)
-          : elementText(item, type, index, literal),
-      );
+      if (isLarge(item) && item.isArray && type.kind !== 'json')
+        texts.push(yield* largeLiteral(item, type, index, literal));
+      else if (type.kind === 'binary' && !literal && isLongString(item))
+        texts.push(yield* binaryElement(item, index));
+      else texts.push(elementText(item, type, index, literal));
     }
     parts.push(texts.join(type.delimiter));
     yield;
   }
   return `{${parts.join(type.delimiter)}}`;
+}
+
+function* binaryElement(base64: string, index: number): Steps<string> {
+  const bytes = (yield* decodeInSteps(base64)) ?? binaryParam(base64, index);
+  let hex = '';
+  for (let at = 0; at < bytes.length; at += PIECE_BYTES, yield)
+    hex += bytes.toString('hex', at, at + PIECE_BYTES);
+  return `"\\\\x${hex}"`;
 }
 
 function arrayLiteral(values: Json[] | LargeJson, type: PgType, index: number, literal: boolean): string {

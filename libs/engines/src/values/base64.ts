@@ -38,7 +38,8 @@ function decode(text: string): Buffer | undefined {
   return wholeGroups && BASE64.test(text) ? Buffer.from(text, 'base64') : undefined;
 }
 
-function* decodeInSteps(text: string): Steps<Buffer | undefined> {
+/** Undefined if the text is not base64. */
+export function* decodeInSteps(text: string): Steps<Buffer | undefined> {
   const bytes = allocateLarge(Math.ceil(text.length / 4) * 3);
   let length = 0;
   let rest = '';
