@@ -102,13 +102,16 @@ for (const [name, engine] of Object.entries(ENGINES)) {
     test.each([
       ['parameter', parameter, md5(BYTES)],
       ['answer', answer, md5('x')],
-    ])('a keyed write that is cancelled in its %s leaves nothing, and can be sent again', async (_part, body, data) => {
-      const key = keyed();
-      await hangUpMidway(body, key);
-      expect(await sidecar.rows('select count(*) from blobs')).toEqual([['0']]);
-      const { body: again } = await sidecar.post('/v1/query', body, key);
-      expect([again.rowCount, again.replayed]).toEqual([1, undefined]);
-      expect(await stored()).toEqual([{ data }]);
-    });
+    ])(
+      'a keyed write that is cancelled in its %s leaves nothing, and can be sent again',
+      async (_part, body, data) => {
+        const key = keyed();
+        await hangUpMidway(body, key);
+        expect(await sidecar.rows('select count(*) from blobs')).toEqual([['0']]);
+        const { body: again } = await sidecar.post('/v1/query', body, key);
+        expect([again.rowCount, again.replayed]).toEqual([1, undefined]);
+        expect(await stored()).toEqual([{ data }]);
+      },
+    );
   });
 }
