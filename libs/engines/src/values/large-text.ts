@@ -34,7 +34,7 @@ export function* utf8InSteps(bytes: Buffer): Steps<string | undefined> {
 /** Where a JSON string ends, or can be cut: in no escape, character, surrogate pair or group of base64. */
 export function endOfPiece(source: Buffer, start: number): number {
   let piece = NOT_COPIED;
-  for (let at = start; at < source.length; ) {
+  for (let at = start; at < source.length;) {
     if (piece === NOT_COPIED && at - start >= SHORT_BYTES) {
       piece = quickCopy(source, start, start + PIECE_BYTES);
       if (!piece.includes(QUOTE) && !piece.includes(BACKSLASH)) at = start + piece.length;
