@@ -2,11 +2,12 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { dialect } from '#engines/informix/dialect.js';
 import { parseSignature } from '#engines/informix/signature.js';
-import { encodeFrame, FrameReader } from '#engines/jdbc/bridge/frames.js';
+import { encodeFrame, encodeFrameInSteps, FrameReader } from '#engines/jdbc/bridge/frames.js';
 import { forPgjdbc as inSteps } from '#engines/jdbc/postgres/placeholders.js';
 import { withoutSecrets } from '#engines/jdbc/secrets.js';
 import { Residue, StatementReader } from '#engines/jdbc/statement-facts.js';
 import { compileSql } from '#engines/sql/compile.js';
+import { parseInSteps } from '#engines/values/large-json.js';
 import { atOnce } from '#memory/pace.js';
 
 const forPgjdbc = (...args) => atOnce(inSteps(...args));
@@ -26,6 +27,24 @@ describe('frames', () => {
       expect(read).toEqual(sent);
     });
     fc.assert(property, { seed: 7 });
+  });
+
+  it('are the same when encoded in steps', () => {
+    const unit = fc.oneof(
+      fc.string({ unit: 'binary', maxLength: 3 }),
+      fc.constantFrom('😀', 'a😀', '"\\\n'),
+    );
+    const text = fc.tuple(unit, fc.nat(70_000)).map(([part, times]) => part.repeat(times));
+    const document = text.map((one) => atOnce(parseInSteps(JSON.stringify({ a: [one, 1] }))));
+    const sets = fc.array(
+      fc.array(fc.oneof(text, document, fc.constantFrom(null, 1, true)), { maxLength: 3 }),
+      { maxLength: 2 },
+    );
+    const property = fc.property(text, sets, fc.uint8Array(), (sql, sets, bytes) => {
+      const sent = [7, { op: 'execute', sql, keep: undefined, sets }, Buffer.from(bytes)];
+      expect(Buffer.concat(atOnce(encodeFrameInSteps(...sent))).equals(encodeFrame(...sent))).toBe(true);
+    });
+    fc.assert(property, { seed: 7, numRuns: 40 });
   });
 
   it('are not confused with text that a JVM prints', () => {

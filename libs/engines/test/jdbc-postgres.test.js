@@ -1,6 +1,8 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { Jvm } from '#engines/jdbc/bridge/jvm.js';
 import { createEngine } from '#engines/jdbc/engine.js';
 import { jdbcSettings, lacksPgjdbc, PGJDBC, pgjdbcServer } from '../../../test/jdbc/servers.js';
+import { until } from '../../../test/support/conditions.js';
 import { failureOf } from './conformance/harness.js';
 import { describeConformance } from './conformance/suite.js';
 import { postgresFixture } from './postgres-fixture.js';
@@ -65,6 +67,38 @@ function ownTests(harness) {
     const stream = { start() {}, write: (lines) => void (bytes += lines.length) };
     await client.run("select repeat('x', 50000) from generate_series(1, 1000)", [], { rows: { stream } });
     expect(bytes).toBeGreaterThan(50_000_000);
+  });
+
+  describe('while a long request is being encoded', () => {
+    /** Resolves with the failure of a write, for which `interrupt` is called as soon as it has gone to the JVM's queue. */
+    async function interrupted(client, interrupt) {
+      const { send } = Jvm.prototype;
+      const spy = vi.spyOn(Jvm.prototype, 'send').mockImplementation(function (channel, request, payload) {
+        send.call(this, channel, request, payload);
+        if (request.op === 'execute' && request.sql.includes('pg_sleep(60)')) interrupt(this);
+      });
+      onTestFinished(() => spy.mockRestore());
+      return failureOf(client.run('select pg_sleep(60), length(?::text)', ['x'.repeat(3_000_000)]));
+    }
+
+    it('a cancel waits its turn, and stops it', async () => {
+      const client = await harness.connect();
+      expect((await interrupted(client, () => void client.connection.cancel())).code).toBe('timeout');
+      expect(await client.value('select 1')).toBe(1);
+    });
+
+    it('a connection that is given up never sends it', async () => {
+      const client = await harness.connect();
+      const pid = await client.value('select pg_backend_pid()');
+      let pipe, before;
+      await interrupted(client, ({ child }) => {
+        [pipe, before] = [child.stdin, child.stdin.bytesWritten];
+        client.connection.destroy('It was given up');
+      });
+      const backend = `select from pg_stat_activity where pid = ${pid}`;
+      await until(async () => (await harness.servers.primary.query(backend)).length === 0);
+      expect(pipe.bytesWritten - before).toBeLessThan(100_000);
+    });
   });
 
   statementTests(harness);

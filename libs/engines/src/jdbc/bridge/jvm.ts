@@ -1,7 +1,8 @@
 import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { ConnectError } from '#errors/errors.js';
+import { paced } from '#memory/pace.js';
 import { INSTALL_JAVA, type Command } from './command.js';
-import { encodeFrame, FrameReader } from './frames.js';
+import { encodeFrame, encodeFrameInSteps, FrameReader, isLong } from './frames.js';
 import type { Frame, Request } from './protocol.js';
 
 /** One connection's end of the pipe. */
@@ -34,6 +35,8 @@ export class Jvm {
   private readonly listeners = new Map<number, Listener>();
   /** For each connection that was given up: the ticks since. */
   private readonly stuckTicks = new WeakMap<Listener, number>();
+  /** For each channel whose long request is being encoded: what was sent on it since, such as a cancel. */
+  private readonly behind = new Map<number, Buffer[]>();
   private readonly timer = setInterval(() => this.tick(), TICK_MS).unref();
   private started = false;
   private silentTicks = 0;
@@ -75,7 +78,10 @@ export class Jvm {
   }
 
   send(channel: number, request: Request, payload?: Buffer): void {
-    if (!this.ended) this.child.stdin.write(encodeFrame(channel, request, payload));
+    const behind = this.behind.get(channel);
+    if (behind) behind.push(encodeFrame(channel, request, payload));
+    else if (isLong(request)) void this.sendInSteps(channel, request, payload);
+    else if (!this.ended) this.child.stdin.write(encodeFrame(channel, request, payload));
   }
 
   kill(reason: string): void {
@@ -90,6 +96,17 @@ export class Jvm {
     }
     for (const listener of this.listeners.values()) listener.processEnded(reason);
     this.listeners.clear();
+  }
+
+  private async sendInSteps(channel: number, request: Request, payload: Buffer | undefined): Promise<void> {
+    const behind: Buffer[] = [];
+    this.behind.set(channel, behind);
+    const pieces = await paced(encodeFrameInSteps(channel, request, payload));
+    this.behind.delete(channel);
+    // Its caller has been told of the loss by now, so it must not run any more.
+    const isWanted = this.listeners.get(channel)?.live === true;
+    if (!this.ended)
+      for (const bytes of isWanted ? [...pieces, ...behind] : behind) this.child.stdin.write(bytes);
   }
 
   private receive(channel: number, frame: Frame): void {
