@@ -139,6 +139,9 @@ const FURTHER_INPUTS = {
   },
   'binary parameter of 11 MiB': (via) =>
     times(1, via.binary('insert into blobs values (?)', randomBytes(11 * MIB))),
+  // In a batch it is not described first, so on PostgreSQL its rows wait until the type has been looked up.
+  '60 MiB with an enum column': (via) =>
+    times(1, via.batch([{ sql: `select shade, repeat('x', 1005) from shades, ${rowsOf(60 * 1024)}` }])),
   'JSON cell of 50 MB': (via) => times(1, via.query({ sql: JSON_CELL })),
 };
 
@@ -201,6 +204,11 @@ async function main(pattern) {
     await database.primary.query('create table pairs (id int, name text)');
     await database.primary.query(`create table wide (${wide})`);
     await database.primary.query(`create table blobs (data ${ENGINE === 'mariadb' ? 'longblob' : 'bytea'})`);
+    if (ENGINE !== 'mariadb') await database.primary.query("create type shade as enum ('dark')");
+    await database.primary.query(
+      `create table shades (shade ${ENGINE === 'mariadb' ? "enum ('dark')" : 'shade'})`,
+    );
+    await database.primary.query("insert into shades values ('dark')");
     const jdbc = (url) =>
       url.replace(/^postgres:\/\/(.*?):(.*?)@(.*)/, 'jdbc:postgresql://$3?user=$1&password=$2');
     const source = (url, more) =>

@@ -157,6 +157,24 @@ for (const [name, engine] of Object.entries(ENGINES)) {
       });
     });
 
+    test.skipIf(name !== 'postgres')(
+      'rows that wait for their type to be looked up come back whole and in order',
+      async () => {
+        await direct("create type shade as enum ('dark')");
+        const sql = `select n, array['dark'::shade], repeat('é"', case when n % 1000 = 0 then 300000 else 20 end)
+        from generate_series(1, 3000) as n`;
+        const expected = (await direct(sql)).map(({ n, repeat }) => [n, ['dark'], repeat]);
+        expect(digest((await batch({ sql })).results[0].rows)).toBe(digest(expected));
+      },
+    );
+
+    test.skipIf(name !== 'postgres')('of such rows, a batch gives only those of the sets that stand', async () => {
+      await direct("create type tint as enum ('pale')");
+      const sql = "select 'pale'::tint, 1 / (n - ?::int), repeat('x', 1000) from generate_series(1, 2000) as n";
+      const { code, results } = await batch({ sql, paramSets: [[0], [1500]] }, { atomic: false });
+      expect([code, results[0].rows.length, results[0].rows.at(-1)[0]]).toEqual(['sql_error', 2000, 'pale']);
+    });
+
     test('a large array is still an IN list', async () => {
       const ids = range(9000).map((id) => id + 10);
       const sql = 'select count(*) from pairs where id not in (?)';

@@ -16,6 +16,7 @@ import type {
 } from '../contract.js';
 import { OutriggerError, unsent } from '#errors/errors.js';
 import { LARGE_PART_BYTES } from '../outlet.js';
+import { paced } from '#memory/pace.js';
 import { ownQuery } from '../own-query.js';
 import type { Json } from '../values/json.js';
 import { Batch } from './batch.js';
@@ -363,7 +364,7 @@ export class PostgresConnection implements Connection {
     } catch {
       if (scrubSent) this.destroy('The connection could not be scrubbed');
     }
-    if (output.needsTypes) output.release();
+    if (output.needsTypes) await paced(output.release());
   }
 
   private async restoreRequiredSettings(output: Output): Promise<void> {

@@ -1,7 +1,10 @@
 import type { Result } from '../contract.js';
 import type { ServerMessage } from '#errors/errors.js';
+import type { Steps } from '#memory/pace.js';
 import { LargeRow, readSizedCells, type Reading } from '../values/large-row.js';
+import { PIECE_BYTES } from '../values/large-text.js';
 import type { RowWriter } from '../values/row-writer.js';
+import { HeldRows } from './held-rows.js';
 import { NO_ROWS, type Field, type Shape, type TypeCatalog } from './types.js';
 
 const MAX_WARNINGS = 100;
@@ -19,7 +22,7 @@ export class Output {
   private shape = NO_ROWS;
   private started = false;
   /** Rows of a type that is not known yet. They wait until the connection is free to look it up. */
-  private held: Buffer[] | undefined;
+  private held: HeldRows | undefined;
   private counted = 0;
   private command: string | undefined;
   private warnings: ServerMessage[] | undefined;
@@ -43,15 +46,11 @@ export class Output {
     this.fields = fields;
     if (fields.every((field) => this.catalog.knows(field.typeId)))
       this.shape = this.catalog.shapeOf(fields, this.rawText);
-    else this.held = [];
+    else this.held = new HeldRows(this.rows);
   }
 
   row(body: Buffer, start: number, end: number): void {
-    if (this.held) {
-      this.rows.charge(end - start);
-      if (!this.rows.overBudget) this.held.push(Buffer.from(body.subarray(start, end)));
-      return;
-    }
+    if (this.held) return this.held.add(body, start, end);
     const { rows } = this;
     if (!this.started) this.start();
     if (!rows.beginRow()) return;
@@ -79,7 +78,7 @@ export class Output {
     this.command = lastBlank < 0 ? tag : tag.slice(0, tag.indexOf(' '));
     this.rowCounts.push(count);
     this.counted += count;
-    if (this.fields.length > 0) this.ends?.push(this.held?.length ?? this.rows.count, this.rows.written);
+    if (this.fields.length > 0) this.ends?.push(this.held?.count ?? this.rows.count, this.rows.written);
   }
 
   /** Leaves out what came of the later executions, which failed or were rolled back. */
@@ -87,7 +86,7 @@ export class Output {
     for (const count of this.rowCounts.splice(executions)) this.counted -= count;
     const [rows, bytes] = this.ends?.slice(2 * executions - 2) ?? [];
     if (rows === undefined) return;
-    if (this.held) this.held.length = rows;
+    if (this.held) this.held.keepFirst(rows);
     else this.rows.takeBack(rows, bytes!);
   }
 
@@ -96,13 +95,21 @@ export class Output {
   }
 
   /** Writes the rows that were held back, with whatever the catalog knows by now. */
-  release(): void {
-    const held = this.held ?? [];
+  *release(): Steps {
+    const { held } = this;
     this.held = undefined;
     this.shape = this.catalog.shapeOf(this.fields, this.rawText);
-    for (const row of held) {
-      this.rows.charge(-row.length);
-      this.row(row, 0, row.length);
+    let bytesInStep = 0;
+    for (const [size, pieces] of held?.take() ?? []) {
+      const large = size > PIECE_BYTES ? this.largeRow() : undefined;
+      for (const piece of pieces) {
+        if (large) large.push(piece, 0, piece.length);
+        else this.row(piece, 0, piece.length);
+        if ((bytesInStep += piece.length) < PIECE_BYTES) continue;
+        bytesInStep = 0;
+        yield;
+      }
+      large?.finish();
     }
   }
 
