@@ -9,6 +9,7 @@ import { describeConformance } from './conformance/suite.js';
 import { tlsTests } from './conformance/tls.js';
 import { descriptionTests } from './postgres-descriptions.js';
 import { postgresFixture } from './postgres-fixture.js';
+import { heldRowTests } from './postgres-held-rows.js';
 import { outcomeTests } from './postgres-outcomes.js';
 import { statementTests } from './postgres-statements.js';
 
@@ -19,6 +20,7 @@ describeConformance(postgresFixture, (harness) => {
   statementTests(harness);
   descriptionTests(harness);
   outcomeTests(harness);
+  heldRowTests(harness);
   tlsTests(harness, {
     encrypted: 'select ssl from pg_stat_ssl where pid = pg_backend_pid()',
     async enable({ cert, key }) {

@@ -150,6 +150,7 @@ export class Batch {
     if (error && this.commitsEach && connection.transaction !== 'none')
       await connection.rollback().catch(() => undefined);
 
+    const firstHeld = outputs.find(({ needsTypes }) => needsTypes);
     for (const [offset, output] of outputs.entries()) {
       const done = setsDone.get(segment.first + offset);
       if (done === undefined) break;
@@ -162,7 +163,7 @@ export class Batch {
       );
       if (misread) throw located(misread, { statementIndex: segment.first + offset, paramSetIndex: 0 });
       if (done < segment.items[offset]!.paramSets.length) output.keepFirst(done);
-      await connection.completeOutput(output);
+      await connection.completeOutput(output, false, output === firstHeld ? outputs : undefined);
       this.results.push({ ...output.result(), rowCounts: output.rowCounts });
     }
     if (!error) return;

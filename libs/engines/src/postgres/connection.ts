@@ -70,7 +70,7 @@ export class PostgresConnection implements Connection {
   private cancelling = false;
   /** Resolves once no cancel request is on its way. */
   private cancelsDelivered: Promise<void> | undefined;
-  /** Work that a cancel waits for: the scrub between two tries, or the look at a commit that it may have hit. */
+  /** Work that a cancel waits for: encoding, the scrub between two tries, or the look at a commit it may have hit. */
   private followUp: Promise<unknown> | undefined;
   /** That look is running, and is no part of the cancelled call. */
   private checkingCommit = false;
@@ -288,8 +288,11 @@ export class PostgresConnection implements Connection {
     await (this.cancelsDelivered = this.deliverCancels());
     // A call that is between two of its steps must still find the flag set at the next.
     await nextTurn();
-    await this.followUp?.catch(() => undefined);
-    await nextTurn();
+    let awaited;
+    do {
+      await (awaited = this.followUp)?.catch(() => undefined);
+      await nextTurn();
+    } while (awaited !== this.followUp);
     this.cancelling = false;
   }
 
@@ -353,18 +356,21 @@ export class PostgresConnection implements Connection {
     return this.planner.describeScratch(statement);
   }
 
-  /** Looks up the types that held rows wait for, and undoes settings that would garble later results. */
-  async completeOutput(output: Output, scrubSent = false): Promise<void> {
+  /**
+   * Looks up the types that held rows wait for, and undoes settings that would garble later results. The types of
+   * `all` that came with it are looked up too, since a cancel during its encoding would prevent that.
+   */
+  async completeOutput(output: Output, scrubSent = false, all = [output]): Promise<void> {
     // The statement has succeeded, and no failure here may say otherwise.
     try {
       if (!scrubSent) await this.restoreRequiredSettings(output);
       if (!output.needsTypes) return;
       if (scrubSent) await this.clean();
-      await this.catalog.learn(output.fields.map((field) => field.typeId));
+      await this.catalog.learn(all.flatMap(({ fields }) => fields.map((field) => field.typeId)));
     } catch {
       if (scrubSent) this.destroy('The connection could not be scrubbed');
     }
-    if (output.needsTypes) await paced(output.release());
+    if (output.needsTypes) await (this.followUp = paced(output.release()));
   }
 
   private async restoreRequiredSettings(output: Output): Promise<void> {

@@ -20,6 +20,8 @@ export class HeldRows {
   }
 
   add(body: Buffer, start: number, end: number): void {
+    // One more than asked for shows whether any were left out.
+    if (this.count > this.rows.maxRows) return;
     this.rows.charge(end - start);
     if (this.rows.overBudget) return;
     if (!this.spool && (this.firstBytes += end - start) <= SPOOL_BYTES) {

@@ -49,7 +49,7 @@ export class LargeRow {
     read: (row: LargeRow) => Reading,
   ) {
     // The rows before it must not be held back along with it.
-    rows.flush();
+    if (rows.streaming) rows.flush();
     this.reading = read(this);
   }
 
