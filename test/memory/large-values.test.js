@@ -168,12 +168,20 @@ for (const [name, engine] of Object.entries(ENGINES)) {
       },
     );
 
-    test.skipIf(name !== 'postgres')('of such rows, a batch gives only those of the sets that stand', async () => {
-      await direct("create type tint as enum ('pale')");
-      const sql = "select 'pale'::tint, 1 / (n - ?::int), repeat('x', 1000) from generate_series(1, 2000) as n";
-      const { code, results } = await batch({ sql, paramSets: [[0], [1500]] }, { atomic: false });
-      expect([code, results[0].rows.length, results[0].rows.at(-1)[0]]).toEqual(['sql_error', 2000, 'pale']);
-    });
+    test.skipIf(name !== 'postgres')(
+      'of such rows, a batch gives only those of the sets that stand',
+      async () => {
+        await direct("create type tint as enum ('pale')");
+        const sql =
+          "select 'pale'::tint, 1 / (n - ?::int), repeat('x', 1000) from generate_series(1, 2000) as n";
+        const { code, results } = await batch({ sql, paramSets: [[0], [1500]] }, { atomic: false });
+        expect([code, results[0].rows.length, results[0].rows.at(-1)[0]]).toEqual([
+          'sql_error',
+          2000,
+          'pale',
+        ]);
+      },
+    );
 
     test('a large array is still an IN list', async () => {
       const ids = range(9000).map((id) => id + 10);

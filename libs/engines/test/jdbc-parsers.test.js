@@ -30,10 +30,7 @@ describe('frames', () => {
   });
 
   it('are the same when encoded in steps', () => {
-    const unit = fc.oneof(
-      fc.string({ unit: 'binary', maxLength: 3 }),
-      fc.constantFrom('😀', 'a😀', '"\\\n'),
-    );
+    const unit = fc.oneof(fc.string({ unit: 'binary', maxLength: 3 }), fc.constantFrom('😀', 'a😀', '"\\\n'));
     const text = fc.tuple(unit, fc.nat(70_000)).map(([part, times]) => part.repeat(times));
     const document = text.map((one) => atOnce(parseInSteps(JSON.stringify({ a: [one, 1] }))));
     const sets = fc.array(

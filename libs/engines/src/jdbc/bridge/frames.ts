@@ -1,5 +1,5 @@
 import type { Steps } from '#memory/pace.js';
-import { LargeJson, stringifyJson, type Json, type JsonObject } from '../../values/json.js';
+import { LargeJson, stringifyJson, type Json } from '../../values/json.js';
 import { PIECE_BYTES } from '../../values/large-text.js';
 import type { Frame, Header, Request } from './protocol.js';
 
@@ -10,7 +10,7 @@ const LONG_LENGTH = 1024 * 1024;
 const EMPTY = Buffer.alloc(0);
 
 export function encodeFrame(channel: number, request: Request, payload: Buffer = EMPTY): Buffer {
-  const header = stringifyJson(Object.fromEntries(fieldsOf(request)) as JsonObject);
+  const header = stringifyJson(Object.fromEntries(fieldsOf(request)));
   const headerBytes = Buffer.byteLength(header);
   const frame = Buffer.allocUnsafe(PREFIX_BYTES + headerBytes + payload.length);
   writePrefix(frame, channel, headerBytes, payload);
