@@ -205,6 +205,35 @@ export function descriptionTests(harness) {
       follows(UNWATCHED_CHANGES[name], 10_000, (sql) => asAdmin(`set search_path = ${PATH}; ${sql}`)),
     );
 
+    it.each(Object.keys(UNWATCHED_CHANGES))(
+      'among many, gives way without being prepared anew when %s',
+      async (name) => {
+        const [schema, sql, value, ddl] = UNWATCHED_CHANGES[name];
+        await asAdmin(`set search_path = ${PATH}; ${schema}`);
+        const client = await connect();
+        const read = async () => (await client.borrow(sql, [value])).rows;
+        const readOthers = async () => {
+          for (const number of [1, 2, 3]) await client.borrow(`select ${number}`);
+        };
+        await readOthers();
+        for (let run = 0; run < 7; run++) await read();
+        const before = await read();
+        await asAdmin(`set search_path = ${PATH}; ${ddl}`);
+        const after = await directly(sql, value);
+        expect(after).not.toEqual(before);
+        const send = vi.spyOn(Wire.prototype, 'send');
+        const preparedAnew = () => send.mock.calls.some(([bytes]) => bytes.includes(sql.slice(0, -1)));
+        for (const [passedMs, isPreparedAnew] of [
+          [10_000, false],
+          [50_000, true],
+        ]) {
+          now += passedMs;
+          await readOthers();
+          expect([await read(), preparedAnew()]).toEqual([after, isPreparedAnew]);
+        }
+      },
+    );
+
     it('is renewed with no look-up, and leaves nothing more on the server', async () => {
       await outside(PEOPLE);
       const client = await connect();

@@ -264,6 +264,12 @@ export class PostgresConnection implements Connection {
       await this.planner.rememberWanted();
       await this.clean();
     }
+    if (this.statements.wantsPlansDiscarded) {
+      const sentAt = performance.now();
+      await this.run(new Messages().command('DISCARD PLANS'));
+      this.statements.notePlansDiscarded(sentAt);
+      await this.clean();
+    }
     if (this.inertReads.wantsSurvey) {
       await this.inertReads.survey(this.statements.preparedTexts());
       await this.clean();

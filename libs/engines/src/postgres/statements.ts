@@ -32,6 +32,10 @@ export interface Plan {
 
 /** How long an answer from the catalog counts, where nothing tells of a change. */
 export const MAX_AGE_MS = 10_000;
+/** How long a prepared read keeps its description, while the server analyses it anew within each `MAX_AGE_MS`. */
+const MAX_PREPARED_MS = 60_000;
+/** After this many reads were prepared anew for their age, it is cheaper to have the server analyse them all. */
+const RENEWALS_BEFORE_DISCARD = 3;
 /** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
 const REPLACE_INTERVAL_MS = 250;
 const MAX_SQL_LENGTH = 16 * 1024;
@@ -50,12 +54,14 @@ export class StatementCache {
   );
   /** The name of the statement that looks dependencies up, while it is prepared. */
   lookUpName: string | undefined;
-  private readonly entries: Lru<string, { plan: Plan; expiresAt: number }>;
+  private readonly entries: Lru<string, { plan: Plan; describedAt: number }>;
   /** Random, so that behind a pooler no name can mean another connection's statement. */
   private readonly prefix = `outrigger_s${randomBytes(6).toString('hex')}_`;
   private toClose: string[] = [];
   private named = 0;
   private addedAt = -Infinity;
+  private plansDiscardedAt = -Infinity;
+  private renewedReads = 0;
 
   constructor(private readonly capacity: number) {
     this.entries = new Lru(capacity, ({ plan }) => this.discard(plan));
@@ -70,7 +76,26 @@ export class StatementCache {
   /** A plan that can be used as it is. */
   get(sql: string): Plan | undefined {
     const entry = this.entries.get(sql);
-    return entry?.plan.isConfirmed && entry.expiresAt > performance.now() ? entry.plan : undefined;
+    if (!entry?.plan.isConfirmed) return undefined;
+    const now = performance.now();
+    const age = now - entry.describedAt;
+    const isAnalysedAnew = entry.plan.name && now - this.plansDiscardedAt < MAX_AGE_MS;
+    return age < (isAnalysedAnew ? MAX_PREPARED_MS : MAX_AGE_MS) ? entry.plan : undefined;
+  }
+
+  get wantsPlansDiscarded(): boolean {
+    return (
+      this.renewedReads >= RENEWALS_BEFORE_DISCARD && performance.now() - this.plansDiscardedAt >= MAX_AGE_MS
+    );
+  }
+
+  /**
+   * For a DISCARD PLANS that was sent at `sentAt`. The server then analyses each read again at its next run. Unlike
+   * preparing it anew, that takes no round trip, and no five runs with plans of their own.
+   */
+  notePlansDiscarded(sentAt: number): void {
+    this.plansDiscardedAt = sentAt;
+    this.renewedReads = 0;
   }
 
   /** A plan that has sentinels, whatever its age. */
@@ -82,7 +107,8 @@ export class StatementCache {
   /** Whether a statement is worth remembering now. */
   admits(sql: string): boolean {
     const entry = this.entries.get(sql);
-    if (entry) return entry.plan.sentinels !== undefined || entry.expiresAt <= performance.now();
+    if (entry)
+      return entry.plan.sentinels !== undefined || performance.now() - entry.describedAt >= MAX_AGE_MS;
     return this.entries.size < this.capacity || performance.now() - this.addedAt >= REPLACE_INTERVAL_MS;
   }
 
@@ -97,12 +123,13 @@ export class StatementCache {
 
   set(sql: string, plan: Plan): void {
     this.addedAt = performance.now();
-    this.entries.set(sql, { plan, expiresAt: this.addedAt + MAX_AGE_MS });
+    this.entries.set(sql, { plan, describedAt: this.addedAt });
   }
 
   /** For a plan that takes over what its `watched` one holds on the server. */
   renew(sql: string, plan: Plan): void {
-    Object.assign(this.entries.get(sql)!, { plan, expiresAt: performance.now() + MAX_AGE_MS });
+    Object.assign(this.entries.get(sql)!, { plan, describedAt: performance.now() });
+    if (plan.name) this.renewedReads++;
   }
 
   /** For a statement whose sentinels could not be made. It is not admitted again for a while. */
