@@ -12,7 +12,7 @@ import { startMariadb } from '../support/mariadb.js';
 import { metric } from '../support/observe.js';
 import { startPostgres } from '../support/postgres.js';
 import { startSidecar } from '../support/sidecar.js';
-import { machine, memoryMb, verdict, whole } from './support/measure.js';
+import { machine, memoryMb, verdict, watchSteal, whole } from './support/measure.js';
 
 const { ENGINE = 'postgres' } = process.env;
 const MIB = 2 ** 20;
@@ -220,6 +220,7 @@ async function main(pattern) {
     const yaml = `datasources: { default: ${source(database.url(), { idempotency: { enabled: true } })}, probe: ${source(database.url())}, down: ${source(down)} }`;
     console.log(`${machine()}, ${ENGINE}\n`);
     for (const cells of [HEADING, HEADING.map(() => '---')]) printRow(cells);
+    const stolen = watchSteal();
     let printed = Promise.resolve([]);
     for (const [transport, via] of Object.entries(TRANSPORTS)) {
       // The slowest to give memory back goes first, since it does so while the others run.
@@ -236,7 +237,7 @@ async function main(pattern) {
       }
     }
     const results = await printed;
-    console.log();
+    console.log(`\n${stolen()}`);
     for (const [figure, limit] of Object.entries(TARGET))
       console.log(`${figure} under ${limit}: ${verdict(results.every((each) => each[figure] < limit))}`);
   } finally {

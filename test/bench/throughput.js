@@ -17,6 +17,7 @@ import {
   parentOf,
   printTable,
   verdict,
+  watchSteal,
   whole,
   withPeakMemory,
 } from './support/measure.js';
@@ -268,7 +269,9 @@ try {
     const contenders = [];
     for (const name of work.who.filter((one) => options.who?.includes(one) ?? true))
       contenders.push(await starters[name]());
+    const stolen = watchSteal();
     report(work, (results[key] = await compare(work, contenders, databasePid)));
+    console.log(stolen());
   }
   reportTargets(results, atRest);
   if (options.chart) {

@@ -67,3 +67,13 @@ export function printTable([heading, ...rows]) {
 
 export const whole = (number) => Math.round(number).toLocaleString('en-US');
 export const verdict = (met) => (met ? 'met' : '**missed**');
+
+/** Gives a function that tells what share of the CPU time since then a hypervisor has given to other machines. */
+export function watchSteal() {
+  const read = () => readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  const before = read();
+  return () => {
+    const ticks = read().map((count, index) => count - before[index]);
+    return `Stolen CPU time: ${whole((100 * ticks.at(-1)) / ticks.reduce((sum, count) => sum + count))}%`;
+  };
+}
