@@ -234,6 +234,88 @@ export function descriptionTests(harness) {
       },
     );
 
+    describe('and DISCARD PLANS', () => {
+      const OTHERS = ['select 1', 'select 2', 'select 3'];
+      /** Lets 10 s pass and runs `texts`. True if the plans were discarded then. */
+      async function discardsAfter(client, texts = OTHERS) {
+        now += 10_000;
+        const send = vi.spyOn(Wire.prototype, 'send');
+        for (const sql of texts) await client.borrow(sql);
+        const discarded = send.mock.calls.some(([bytes]) => bytes.includes('DISCARD PLANS'));
+        send.mockRestore();
+        return discarded;
+      }
+      async function warm(sql, params, runs = 7) {
+        const client = await connect();
+        for (const other of OTHERS) await client.borrow(other);
+        for (let run = 0; run < runs; run++) await client.borrow(sql, params);
+        return client;
+      }
+
+      it('are not for a connection that renews only two reads', async () => {
+        const client = await warm('select 1');
+        for (let round = 0; round < 4; round++)
+          expect(await discardsAfter(client, OTHERS.slice(1))).toBe(false);
+        expect(await discardsAfter(client)).toBe(true);
+      });
+
+      it('read a literal in an order of day and month that was reloaded', async () => {
+        const sql = "select date '01/02/2020'";
+        const client = await warm(sql);
+        const reload = async (change, style) => {
+          await asAdmin(`alter system ${change}`);
+          await asAdmin('select pg_reload_conf()');
+          await until(async () => (await client.borrow('show datestyle')).rows[0][0] === style);
+        };
+        try {
+          await reload("set datestyle = 'ISO, DMY'", 'ISO, DMY');
+          expect(await discardsAfter(client)).toBe(true);
+          expect((await client.borrow(sql)).rows).toEqual([['2020-02-01']]);
+        } finally {
+          await reload('reset datestyle', 'ISO, MDY');
+        }
+      });
+
+      it("leave a parameter's type that no sentinel watches for a minute at most", async () => {
+        await outside(`create type late.place as (city text);
+          create function late.placed(text) returns place language plpgsql as 'begin return row($1)::place; end';
+          create operator late.@@@ (rightarg = text, function = placed)`);
+        const sql = "select (@@@ 'Bern').city = ?";
+        const client = await warm(sql, ['bern']);
+        await outside(`alter type place drop attribute city, add attribute city citext;
+          create or replace function late.placed(text) returns place language plpgsql as 'begin return row($1::citext)::place; end'`);
+        for (let round = 0; round < 6; round++) expect(await discardsAfter(client)).toBe(true);
+        expect((await client.borrow(sql, ['bern'])).rows).toEqual([[true]]);
+      });
+
+      it('leave no PREPARE that a view has come to hide', async () => {
+        await asAdmin('drop operator if exists public.@#@ (none, int)');
+        await outside(`create view late.turns as select 1 as id;
+          create function late.hide() returns int language plpgsql as $$ begin execute 'prepare hidden as select'; return 1; end $$`);
+        const client = await warm('table turns', [], 55);
+        expect(await discardsAfter(client)).toBe(true);
+        for (let run = 0; run < 55; run++) await client.borrow('table turns');
+        await outside('create or replace view late.turns as select hide() as id');
+        await client.borrow('table turns');
+        expect(await client.rows('select name from pg_prepared_statements where from_sql')).toEqual([]);
+      });
+
+      it.each(['alter table people add age int', 'discard all'])('are followed by %s', async (change) => {
+        await outside(PEOPLE);
+        const client = await warm('table people');
+        expect(await discardsAfter(client)).toBe(true);
+        await client.borrow(change);
+        expect((await client.borrow('table people')).rows).toEqual(await directly('table people'));
+      });
+
+      it('work on a standby', async () => {
+        const client = await harness.connect({ server: harness.settings.servers[1] });
+        for (const sql of OTHERS) await client.borrow(sql);
+        expect(await discardsAfter(client)).toBe(true);
+        expect((await client.borrow('select pg_is_in_recovery()')).rows).toEqual([[true]]);
+      });
+    });
+
     it('is renewed with no look-up, and leaves nothing more on the server', async () => {
       await outside(PEOPLE);
       const client = await connect();

@@ -34,7 +34,7 @@ export interface Plan {
 export const MAX_AGE_MS = 10_000;
 /** How long a prepared read keeps its description, while the server analyses it anew within each `MAX_AGE_MS`. */
 const MAX_PREPARED_MS = 60_000;
-/** After this many reads were prepared anew for their age, it is cheaper to have the server analyse them all. */
+/** Once this many reads were prepared anew within `MAX_AGE_MS`, it is cheaper to have the server analyse them all. */
 const RENEWALS_BEFORE_DISCARD = 3;
 /** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
 const REPLACE_INTERVAL_MS = 250;
@@ -61,7 +61,8 @@ export class StatementCache {
   private named = 0;
   private addedAt = -Infinity;
   private plansDiscardedAt = -Infinity;
-  private renewedReads = 0;
+  /** When the last few reads were prepared anew, oldest first. */
+  private renewedAt: number[] = [];
 
   constructor(private readonly capacity: number) {
     this.entries = new Lru(capacity, ({ plan }) => this.discard(plan));
@@ -84,9 +85,9 @@ export class StatementCache {
   }
 
   get wantsPlansDiscarded(): boolean {
-    return (
-      this.renewedReads >= RENEWALS_BEFORE_DISCARD && performance.now() - this.plansDiscardedAt >= MAX_AGE_MS
-    );
+    if (this.renewedAt.length < RENEWALS_BEFORE_DISCARD) return false;
+    const now = performance.now();
+    return now - this.renewedAt[0]! < MAX_AGE_MS && now - this.plansDiscardedAt >= MAX_AGE_MS;
   }
 
   /**
@@ -95,7 +96,7 @@ export class StatementCache {
    */
   notePlansDiscarded(sentAt: number): void {
     this.plansDiscardedAt = sentAt;
-    this.renewedReads = 0;
+    this.renewedAt = [];
   }
 
   /** A plan that has sentinels, whatever its age. */
@@ -128,8 +129,9 @@ export class StatementCache {
 
   /** For a plan that takes over what its `watched` one holds on the server. */
   renew(sql: string, plan: Plan): void {
-    Object.assign(this.entries.get(sql)!, { plan, describedAt: performance.now() });
-    if (plan.name) this.renewedReads++;
+    const describedAt = performance.now();
+    Object.assign(this.entries.get(sql)!, { plan, describedAt });
+    if (plan.name) this.renewedAt = [...this.renewedAt, describedAt].slice(-RENEWALS_BEFORE_DISCARD);
   }
 
   /** For a statement whose sentinels could not be made. It is not admitted again for a while. */
