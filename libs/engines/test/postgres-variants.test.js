@@ -1,5 +1,6 @@
 // The conformance suite on the oldest and newest PostgreSQL, and behind a pooler.
 import { describe, expect, it } from 'vitest';
+import { until } from '../../../test/support/conditions.js';
 import { lacksPgBouncer } from '../../../test/support/pgbouncer.js';
 import { lacksPostgres } from '../../../test/support/postgres.js';
 import { describeConformance } from './conformance/suite.js';
@@ -38,4 +39,30 @@ describe.skipIf(lacksPostgres(18))('version 18', () =>
   }),
 );
 
-describe.skipIf(lacksPgBouncer())('session mode', () => describeConformance(pgbouncerFixture, ownTests));
+describe.skipIf(lacksPgBouncer())('session mode', () =>
+  describeConformance(pgbouncerFixture, (harness) => {
+    ownTests(harness);
+    it("keeps Outrigger's settings when the server reloads others", async () => {
+      const client = await harness.connect();
+      const show = async (name) => (await client.borrow(`show ${name}`)).rows[0][0];
+      const reloaded = { timezone: 'Asia/Tokyo', bytea_output: 'escape', work_mem: '5MB' };
+      const reload = async (changes, isDone) => {
+        for (const change of changes) await harness.servers.primary.query(`alter system ${change}`);
+        await harness.servers.primary.query('select pg_reload_conf()');
+        await until(async () => isDone(await show('work_mem')));
+      };
+      try {
+        await reload(
+          Object.entries(reloaded).map(([name, value]) => `set ${name} = '${value}'`),
+          (size) => size === reloaded.work_mem,
+        );
+        expect([await show('timezone'), await show('bytea_output')]).toEqual(['UTC', 'hex']);
+      } finally {
+        await reload(
+          Object.keys(reloaded).map((name) => `reset ${name}`),
+          (size) => size !== reloaded.work_mem,
+        );
+      }
+    });
+  }),
+);

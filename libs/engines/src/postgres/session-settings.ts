@@ -32,6 +32,11 @@ const DEFAULT_SETTINGS = {
   lc_monetary: 'C',
 };
 
+/** Outrigger's own, which any role may set. Behind a pooler, a reload would change one that is only the server's too. */
+const PINNED_SETTINGS = new Set(
+  Object.keys({ ...DEFAULT_SETTINGS, ...REQUIRED_SETTINGS }).map((name) => name.toLowerCase()),
+);
+
 /** Options by which a hosted service's proxy picks the database. They never reach the server. */
 const ROUTING_OPTIONS = new Set(['endpoint', 'project', 'reference', 'databaseid']);
 
@@ -117,8 +122,8 @@ export async function establishBaseline(
   const ours = new Map<string, string>();
   for (const [name, value] of wanted) {
     const { value: actual, source } = current.get(name)!;
-    if (source === 'client' || actual === value || ROUTING_OPTIONS.has(name)) continue;
-    ours.set(name, value);
+    if (source === 'client' || ROUTING_OPTIONS.has(name)) continue;
+    if (actual !== value || PINNED_SETTINGS.has(name)) ours.set(name, value);
   }
   const dateStyle = current.get('datestyle')!.value!;
   if (!ours.has('datestyle') && !dateStyle.startsWith('ISO')) ours.set('datestyle', isoDateStyle(dateStyle));
