@@ -221,16 +221,11 @@ export function descriptionTests(harness) {
         await asAdmin(`set search_path = ${PATH}; ${ddl}`);
         const after = await directly(sql, value);
         expect(after).not.toEqual(before);
+        now += 10_000;
+        await readOthers();
         const send = vi.spyOn(Wire.prototype, 'send');
-        const preparedAnew = () => send.mock.calls.some(([bytes]) => bytes.includes(sql.slice(0, -1)));
-        for (const [passedMs, isPreparedAnew] of [
-          [10_000, false],
-          [50_000, true],
-        ]) {
-          now += passedMs;
-          await readOthers();
-          expect([await read(), preparedAnew()]).toEqual([after, isPreparedAnew]);
-        }
+        expect(await read()).toEqual(after);
+        expect(send.mock.calls.filter(([bytes]) => bytes.includes(sql.slice(0, -1)))).toEqual([]);
       },
     );
 
@@ -276,7 +271,7 @@ export function descriptionTests(harness) {
         }
       });
 
-      it("leave a parameter's type that no sentinel watches for a minute at most", async () => {
+      it("keep no parameter's type that has changed where no sentinel watches", async () => {
         await outside(`create type late.place as (city text);
           create function late.placed(text) returns place language plpgsql as 'begin return row($1)::place; end';
           create operator late.@@@ (rightarg = text, function = placed)`);
@@ -284,7 +279,7 @@ export function descriptionTests(harness) {
         const client = await warm(sql, ['bern']);
         await outside(`alter type place drop attribute city, add attribute city citext;
           create or replace function late.placed(text) returns place language plpgsql as 'begin return row($1::citext)::place; end'`);
-        for (let round = 0; round < 6; round++) expect(await discardsAfter(client)).toBe(true);
+        expect(await discardsAfter(client)).toBe(true);
         expect((await client.borrow(sql, ['bern'])).rows).toEqual([[true]]);
       });
 
@@ -307,6 +302,21 @@ export function descriptionTests(harness) {
         await client.borrow(change);
         expect((await client.borrow('table people')).rows).toEqual(await directly('table people'));
       });
+
+      it.each(['drop table people; commit', 'lock table people'])(
+        'get past a read that meets %s',
+        async (ddl) => {
+          await outside(`${PEOPLE}; create view late.answer as select 42`);
+          const client = await warm('table people', [], 1);
+          await client.borrow('table answer');
+          const other = await connect();
+          await other.connection.begin({});
+          for (const sql of ddl.split('; ')) await other.run(sql);
+          expect(await discardsAfter(client)).toBe(true);
+          expect((await client.borrow('table answer')).rows).toEqual([[42]]);
+          await other.connection.rollback();
+        },
+      );
 
       it('work on a standby', async () => {
         const client = await harness.connect({ server: harness.settings.servers[1] });

@@ -264,10 +264,8 @@ export class PostgresConnection implements Connection {
       await this.planner.rememberWanted();
       await this.clean();
     }
-    if (this.statements.wantsPlansDiscarded) {
-      const sentAt = performance.now();
-      await this.run(new Messages().command('DISCARD PLANS'));
-      this.statements.notePlansDiscarded(sentAt);
+    if (this.statements.takeTurnToRenewAll()) {
+      await this.planner.renewReads();
       await this.clean();
     }
     if (this.inertReads.wantsSurvey) {

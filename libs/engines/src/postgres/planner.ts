@@ -149,6 +149,24 @@ export class Planner {
     }
   }
 
+  /**
+   * For a clean connection, which needs a scrub afterwards. The server analyses each prepared read again at its next
+   * run. Unlike preparing it anew, that takes no round trip and no five runs with plans of their own, but it keeps the
+   * parameter types, so those are compared here.
+   */
+  async renewReads(): Promise<void> {
+    const texts = this.statements.preparedTexts();
+    // It is not worth waiting for DDL.
+    const messages = new Messages().command('DISCARD PLANS').command('SET lock_timeout = 1');
+    for (const sql of texts) describing(messages, sql);
+    const { error, described = [] } = await this.connection.exchange(messages);
+    if (error && !(error instanceof OutriggerError)) throw error;
+    for (const [index, { paramTypeIds }] of described.entries())
+      this.statements.renewIfUnchanged(texts[index]!, paramTypeIds);
+    // It would stop the next renewal too.
+    if (error && described.length < texts.length) this.statements.evict(texts[described.length]!);
+  }
+
   /** For a transaction of which only the prelude has run. `messages` go in front of the rollback. */
   async beginAgain(messages = new Messages()): Promise<void> {
     await this.connection.cleanUp(messages.command('ROLLBACK')).catch(unsent);

@@ -32,10 +32,8 @@ export interface Plan {
 
 /** How long an answer from the catalog counts, where nothing tells of a change. */
 export const MAX_AGE_MS = 10_000;
-/** How long a prepared read keeps its description, while the server analyses it anew within each `MAX_AGE_MS`. */
-const MAX_PREPARED_MS = 60_000;
-/** Once this many reads were prepared anew within `MAX_AGE_MS`, it is cheaper to have the server analyse them all. */
-const RENEWALS_BEFORE_DISCARD = 3;
+/** Once this many reads were prepared anew within `MAX_AGE_MS`, it is cheaper to renew them all together. */
+const RENEWALS_BEFORE_ALL = 3;
 /** A look-up costs the server about 0.5 ms, which statements that push each other out would never earn back. */
 const REPLACE_INTERVAL_MS = 250;
 const MAX_SQL_LENGTH = 16 * 1024;
@@ -60,7 +58,7 @@ export class StatementCache {
   private toClose: string[] = [];
   private named = 0;
   private addedAt = -Infinity;
-  private plansDiscardedAt = -Infinity;
+  private allRenewedAt = -Infinity;
   /** When the last few reads were prepared anew, oldest first. */
   private renewedAt: number[] = [];
 
@@ -77,26 +75,26 @@ export class StatementCache {
   /** A plan that can be used as it is. */
   get(sql: string): Plan | undefined {
     const entry = this.entries.get(sql);
-    if (!entry?.plan.isConfirmed) return undefined;
-    const now = performance.now();
-    const age = now - entry.describedAt;
-    const isAnalysedAnew = entry.plan.name && now - this.plansDiscardedAt < MAX_AGE_MS;
-    return age < (isAnalysedAnew ? MAX_PREPARED_MS : MAX_AGE_MS) ? entry.plan : undefined;
+    return entry?.plan.isConfirmed && performance.now() - entry.describedAt < MAX_AGE_MS
+      ? entry.plan
+      : undefined;
   }
 
-  get wantsPlansDiscarded(): boolean {
-    if (this.renewedAt.length < RENEWALS_BEFORE_DISCARD) return false;
+  /** Whether to renew all prepared reads together. It says so at most once in `MAX_AGE_MS`. */
+  takeTurnToRenewAll(): boolean {
+    if (this.renewedAt.length < RENEWALS_BEFORE_ALL) return false;
     const now = performance.now();
-    return now - this.renewedAt[0]! < MAX_AGE_MS && now - this.plansDiscardedAt >= MAX_AGE_MS;
-  }
-
-  /**
-   * For a DISCARD PLANS that was sent at `sentAt`. The server then analyses each read again at its next run. Unlike
-   * preparing it anew, that takes no round trip, and no five runs with plans of their own.
-   */
-  notePlansDiscarded(sentAt: number): void {
-    this.plansDiscardedAt = sentAt;
+    if (now - this.renewedAt[0]! >= MAX_AGE_MS || now - this.allRenewedAt < MAX_AGE_MS) return false;
+    this.allRenewedAt = now;
     this.renewedAt = [];
+    return true;
+  }
+
+  /** For a read that is to be analysed again. It counts as new if its text still has the parameter types it had. */
+  renewIfUnchanged(sql: string, typeIds: readonly number[]): void {
+    const entry = this.entries.get(sql)!;
+    if (entry.plan.params.every((type, index) => type?.typeId === typeIds[index]))
+      entry.describedAt = this.allRenewedAt;
   }
 
   /** A plan that has sentinels, whatever its age. */
@@ -131,7 +129,7 @@ export class StatementCache {
   renew(sql: string, plan: Plan): void {
     const describedAt = performance.now();
     Object.assign(this.entries.get(sql)!, { plan, describedAt });
-    if (plan.name) this.renewedAt = [...this.renewedAt, describedAt].slice(-RENEWALS_BEFORE_DISCARD);
+    if (plan.name) this.renewedAt = [...this.renewedAt, describedAt].slice(-RENEWALS_BEFORE_ALL);
   }
 
   /** For a statement whose sentinels could not be made. It is not admitted again for a while. */
