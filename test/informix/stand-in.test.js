@@ -47,7 +47,7 @@ describe.skipIf(lacksHsqldb())('Informix, on a stand-in driver', () => {
   async function asked(work, datasource = 'default') {
     const allReturned = async () =>
       (await sidecar.get('/v1/status')).body.datasources[datasource].servers.every(
-        ({ pool }) => pool.borrowed === 0,
+        ({ pool }) => pool.borrowed === 0 && pool.opening === 0,
       );
     await until(allReturned);
     const lines = standIn.watch();
